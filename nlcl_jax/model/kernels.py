@@ -67,10 +67,10 @@ def _bump_tail_polynomial() -> list[float]:
     """Q in ∫₀ᵘ (16/5π)(t(2 − t))^(5/2) dt = u^(7/2)·Q(u) for u ≤ 1, in powers of 2u − 1, to rounding."""
     k = np.arange(60)
     binomials = np.cumprod(np.r_[1.0, (2.5 - k[:-1]) / (k[:-1] + 1)])
-    series = np.polynomial.Polynomial(16 / (5 * np.pi) * 2**2.5 * binomials * (-0.5) ** k / (k + 3.5))
-    shifted: Any = np.polynomial.polynomial.polyval(np.polynomial.Polynomial([0.5, 0.5]), series.coef)
+    series = 16 / (5 * np.pi) * 2**2.5 * binomials * (-0.5) ** k / (k + 3.5)
+    shifted = np.array([[math.comb(n, p) / 2**n for n in range(k.size)] for p in range(30)]) @ series
     chebyshev = np.polynomial.chebyshev
-    return chebyshev.cheb2poly(chebyshev.poly2cheb(shifted.coef)[:16]).tolist()
+    return chebyshev.cheb2poly(chebyshev.poly2cheb(shifted)[:16]).tolist()
 
 
 _BUMP_TAIL = _bump_tail_polynomial()

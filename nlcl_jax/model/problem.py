@@ -74,6 +74,11 @@ class Problem(eqx.Module):
         return isinstance(self.boundary[0], Periodic)
 
 
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, such as presets.traffic(); got {problem!r}.")
+
+
 def datum_dtype(problem: Problem) -> Any:
     """float32 if the datum is, or if x64 is off; otherwise float64."""
     initial = problem.initial

@@ -7,14 +7,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from nlcl_jax.numerics.views import frames, join, keep, neighbours, part, settle
-from nlcl_jax.system.machine import default_device
+from nlcl_jax.numerics.shifts import correlate, even
+from nlcl_jax.numerics.views import frames, join, keep, part, settle
 
 HIGHEST = jax.lax.Precision.HIGHEST  # GPUs would otherwise multiply float32 in TF32
+FEWEST_FFT_TAPS = 41  # below this a sum of shifted copies is faster
 _MOST_SHIFTS = 256  # each is a line of the compiled program
-_ROW = 16  # outputs in each row of a Toeplitz product
 
 
 class Convolution(eqx.Module):
@@ -34,11 +33,6 @@ class Convolution(eqx.Module):
     @abc.abstractmethod
     def __call__(self, u: jax.Array) -> jax.Array: ...
 
-    @classmethod
-    def copies(cls, taps: int) -> int:
-        """About how many copies of its input it holds at once."""
-        return 8
-
 
 class Direct(Convolution):
     """`jnp.convolve`. Under `vmap` it becomes a grouped convolution, which is very slow on a CPU."""
@@ -56,30 +50,12 @@ class Shifts(Convolution):
     def __init__(self, weights: jax.Array, outputs: int) -> None:
         self.operator, self.taps, self.outputs = weights, weights.size, outputs
 
-    def __call__(self, u: jax.Array) -> jax.Array:
-        terms = [self.operator[k] * shifted for k, shifted in enumerate(neighbours(u, self.taps))]
-        return settle(sum(terms[1:], terms[0]))
-
-
-class Toeplitz(Convolution):
-    """One matrix product, of overlapping rows of the input with a banded matrix of the weights."""
-
-    def __init__(self, weights: jax.Array, outputs: int) -> None:
-        self.taps, self.outputs = weights.size, outputs
-        tap = np.arange(self.copies(self.taps) * _ROW)[:, None] - np.arange(_ROW)[None, :]
-        self.operator = jnp.where((tap >= 0) & (tap < self.taps), weights[tap.clip(0, self.taps - 1)], 0)
-
-    @classmethod
-    def copies(cls, taps: int) -> int:
-        return math.ceil((taps - 1) / _ROW) + 1
-
     @property
     def inputs(self) -> int:
-        return (math.ceil(self.outputs / _ROW) + self.copies(self.taps) - 1) * _ROW
+        return even(self.outputs) + self.taps - 1
 
     def __call__(self, u: jax.Array) -> jax.Array:
-        rows = frames(u, math.ceil(self.outputs / _ROW), self.operator.shape[0], _ROW)
-        return part(jnp.matmul(rows, self.operator, precision=HIGHEST).ravel(), 0, self.outputs)
+        return correlate(u, self.operator, self.outputs)
 
 
 class Fourier(Convolution):
@@ -115,8 +91,9 @@ class Fourier(Convolution):
         z = self._transform(frames(u, self.blocks, 2 * m, hop))
         z = jax.lax.complex(keep(z.real), keep(z.imag))  # checkpoints cannot hold complex numbers
         z = jnp.fft.ifft(z * self.operator) * jnp.conj(self.turn)
-        rows = join(z.real, z.imag) if self.blocks == 1 or hop < m else join(z.real, part(z.imag, 0, hop - m))
-        return part((rows if self.blocks == 1 else part(rows, 0, hop)).ravel(), 0, self.outputs)
+        valid = min(hop, self.outputs)
+        rows = join(z.real, part(z.imag, 0, valid - m)) if valid > m else settle(part(z.real, 0, valid))
+        return part(rows.ravel(), 0, self.outputs)
 
 
 def fft_shape(taps: int, outputs: int) -> tuple[int, int]:
@@ -133,15 +110,13 @@ def fft_shape(taps: int, outputs: int) -> tuple[int, int]:
     return min(shapes, key=cost)
 
 
-METHODS: dict[str, Any] = {"direct": Direct, "shifts": Shifts, "toeplitz": Toeplitz, "fft": Fourier}
+METHODS: dict[str, Any] = {"direct": Direct, "shifts": Shifts, "fft": Fourier}
 
 
-def choose(name: str, taps: int, outputs: int, platform: str | None = None) -> Any:
-    """The method called `name`; for "auto", the fastest on the platform, as `make bench` measures for a CPU."""
+def choose(name: str, taps: int) -> Any:
+    """The method called `name`; for "auto", the fastest, as `make bench` measures for a CPU."""
     if name == "auto":
-        if (platform or default_device().platform) != "cpu":
-            return Shifts if taps <= 32 else Fourier
-        return Shifts if taps <= 24 else Toeplitz if taps <= 40 and outputs < 200_000 else Fourier
+        return Shifts if taps < FEWEST_FFT_TAPS else Fourier
     if name not in METHODS:
         raise ValueError(f"convolution must be one of auto, {', '.join(METHODS)}; got {name!r}.")
     if name == "shifts" and taps > _MOST_SHIFTS:

@@ -11,6 +11,9 @@ from nlcl_jax.numerics.schedule import Schedule
 from nlcl_jax.numerics.schemes.base import Method, larger
 from nlcl_jax.numerics.views import KEPT
 
+Clock = tuple[Any, Any, Any]  # the start, the time step and the output times
+Rows = tuple[jax.Array, ...]  # a part of `Schedule.rows`
+
 
 class Run(NamedTuple):
     """What passes from one step to the next."""
@@ -50,18 +53,13 @@ def begin(method: Method, record: Callable[..., Any] | None, outputs: int, xp: A
     return Progress(run, _blank(jax.eval_shape(_observe, method, record, run, method.dt), outputs, xp=xp))
 
 
-def march(
-    method: Method,
-    record: Callable[..., Any] | None,
-    schedule: Schedule,
-    clock: tuple[jax.Array, jax.Array, jax.Array],
-    groups: tuple[Any, Any],
-    progress: Progress,
-) -> Progress:
-    """Take the steps of the groups in the half-open range `groups`. `clock` is (start, dt, output times)."""
+def _group(
+    method: Method, record: Callable[..., Any] | None, schedule: Schedule, clock: Clock, run: Run, rows: Rows
+) -> tuple[Run, Any]:
+    """Take the steps of one group. Returns the run, and an output or a blank for each segment."""
     start, dt, times = clock
     dtype = method.dt.dtype
-    shapes = jax.eval_shape(_observe, method, record, progress.run, times[0])
+    shapes = jax.eval_shape(_observe, method, record, run, times[0])
 
     def advance(run: Run, n: jax.Array, fraction: jax.Array) -> Run:
         t = (start + n.astype(dt.dtype) * dt).astype(dtype)
@@ -72,7 +70,7 @@ def march(
     policy = jax.checkpoint_policies.save_only_these_names(KEPT)
     advance = jax.checkpoint(advance, prevent_cse=False, policy=policy)
 
-    def segment(run: Run, row: tuple[jax.Array, ...]) -> tuple[Run, Any]:
+    def segment(run: Run, row: Rows) -> tuple[Run, Any]:
         first, padding, last_fraction, slot = row
 
         def step(carry: tuple[Run, Any], k: jax.Array) -> tuple[tuple[Run, Any], None]:
@@ -93,25 +91,52 @@ def march(
             run = Run(method.keep_fault(state, run.state), crossed, run.cfl)
         return run, output
 
-    @partial(jax.checkpoint, prevent_cse=False)
-    def segments(run: Run, rows: tuple[jax.Array, ...]) -> tuple[Run, Any]:
-        if rows[0].size > 1:
-            return jax.lax.scan(segment, run, rows)
-        run, output = segment(
-            run, tuple(row[0] for row in rows)
-        )  # a scan would copy what reverse mode stores
-        return run, jax.tree.map(lambda leaf: leaf[None], output)
+    if rows[0].size > 1:
+        return jax.lax.scan(segment, run, rows)
+    run, output = segment(run, tuple(row[0] for row in rows))  # a scan would copy what reverse mode stores
+    return run, jax.tree.map(lambda leaf: leaf[None], output)
 
-    def group(progress: Progress, item: tuple[jax.Array, tuple[jax.Array, ...]]) -> tuple[Progress, None]:
-        index, rows = item
-        live = (groups[0] <= index) & (index < groups[1])
-        skip = lambda run, rows: (run, _blank(shapes, rows[0].size))
-        run, new = jax.lax.cond(live, segments, skip, progress.run, rows)
-        # Outputs start at zero, and are added to because that has a cheap derivative.
-        store = lambda old, new: (old.at[rows[-1]].max if old.dtype == bool else old.at[rows[-1]].add)(
-            new, mode="drop"
+
+def _store(outputs: dict[str, Any], slots: jax.Array, new: dict[str, Any]) -> dict[str, Any]:
+    """Outputs start at zero, and are added to because that has a cheap derivative."""
+
+    def add(old: jax.Array, new: jax.Array) -> jax.Array:
+        at = old.at[jnp.minimum(slots, len(old) - 1)]  # a blank adds nothing
+        return (at.max if old.dtype == bool else at.add)(
+            new, mode="promise_in_bounds", wrap_negative_indices=False
         )
-        return Progress(run, jax.tree.map(store, progress.outputs, new)), None
 
-    rows = (schedule.first, schedule.padding, schedule.fraction, schedule.slot)
-    return jax.lax.scan(group, progress, (jnp.arange(len(schedule.first), dtype=jnp.int32), rows))[0]
+    return jax.tree.map(add, outputs, new)
+
+
+def march(method: Method, record: Callable[..., Any] | None, schedule: Schedule, clock: Clock) -> Progress:
+    """The whole run, as a scan over groups that reverse mode checkpoints."""
+    take = jax.checkpoint(partial(_group, method, record, schedule, clock), prevent_cse=False)
+
+    def group(progress: Progress, item: tuple[jax.Array, Rows]) -> tuple[Progress, None]:
+        live, rows = item
+        blank = lambda leaf: jnp.zeros((rows[0].size, *leaf.shape[1:]), leaf.dtype)
+        skip = lambda run, rows: (run, jax.tree.map(blank, progress.outputs))
+        run, new = jax.lax.cond(live, take, skip, progress.run, rows)
+        return Progress(run, _store(progress.outputs, rows[-1], new)), None
+
+    live = jnp.arange(len(schedule.first)) < schedule.groups
+    return jax.lax.scan(group, begin(method, record, schedule.outputs, jnp), (live, schedule.rows))[0]
+
+
+def stretch(
+    method: Method,
+    record: Callable[..., Any] | None,
+    schedule: Schedule,
+    clock: Clock,
+    groups: tuple[Any, Any],
+    progress: Progress,
+) -> Progress:
+    """The part of the run in the half-open range `groups`. It has no reverse mode."""
+
+    def group(index: jax.Array, progress: Progress) -> Progress:
+        rows = tuple(row[index] for row in schedule.rows)
+        run, new = _group(method, record, schedule, clock, progress.run, rows)
+        return Progress(run, _store(progress.outputs, rows[-1], new))
+
+    return jax.lax.fori_loop(*groups, group, progress)

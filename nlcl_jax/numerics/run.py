@@ -3,7 +3,8 @@
 import operator
 import time
 from collections.abc import Callable
-from functools import cache
+from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 
 from nlcl_jax.model.functions import Formula, with_fields
 from nlcl_jax.numerics import loop
-from nlcl_jax.numerics.loop import Progress
+from nlcl_jax.numerics.loop import Clock, Progress
 from nlcl_jax.numerics.schedule import Schedule
 from nlcl_jax.numerics.schemes.base import Method
 from nlcl_jax.numerics.solution import Solution
@@ -20,8 +21,10 @@ from nlcl_jax.numerics.status import Code, Interrupted, Status, first_fault
 from nlcl_jax.system.interrupt import deferred_interrupt
 from nlcl_jax.system.machine import cores, one_core_options
 
+_SECONDS = 0.15  # the length of a stretch
 
-def _judge(method: Method, clock: Any, progress: Progress, xp: Any) -> Solution:
+
+def judge(method: Method, clock: Clock, progress: Progress, xp: Any) -> Solution:
     """The solution so far, with its status. `xp` is `jax.numpy`, or NumPy in an eager run."""
     state, cfl = jax.tree.map(xp.asarray, progress.run.state), xp.max(xp.asarray(progress.run.cfl))
     # A NaN never heals, so the last state shows any that arose; the masses show those of partial steps.
@@ -49,12 +52,11 @@ _zero.defjvp(lambda primals, tangents: (_zero(*primals), tangents[0]))
 
 @jax.jit
 def traced_run(
-    method: Method, record: Formula | None, schedule: Schedule, clock: Any, parameters: Any
+    method: Method, record: Formula | None, schedule: Schedule, clock: Clock, parameters: Any
 ) -> Solution:
     """The whole run as one pure computation. A failure shows in its status and as NaN."""
-    progress = loop.begin(method, record, schedule.outputs, jnp)
-    progress = loop.march(method, record, schedule, clock, (0, schedule.groups), progress)
-    solution = _judge(method, clock, progress, jnp)
+    progress = loop.march(method, record, schedule, clock)
+    solution = judge(method, clock, progress, jnp)
     # A factor of 1 that turns NaN on failure. It depends on every parameter, so their derivatives turn NaN too,
     # at every order, even where the run's own derivative would have been zero.
     inexact = [leaf for leaf in jax.tree.leaves(parameters) if jnp.issubdtype(leaf.dtype, jnp.floating)]
@@ -67,40 +69,56 @@ def traced_run(
     return with_fields(solution, **jax.tree.map(spoil, progress.outputs))
 
 
+@dataclass
+class Stretches:
+    """A run that advances a fraction of a second at a time. `take` is `loop.stretch`, given all but its last two."""
+
+    take: Callable[[Any, Progress], Progress]
+    progress: Progress
+    total: int
+    done: int = 0
+    stride: int = 1
+
+    def advance(self) -> None:
+        began, until = time.perf_counter(), min(self.done + self.stride, self.total)
+        self.progress = jax.block_until_ready(
+            self.take((np.int32(self.done), np.int32(until)), self.progress)
+        )
+        fitting = int(self.stride * _SECONDS / (time.perf_counter() - began))
+        self.done, self.stride = until, max(1, min(8 * self.stride, fitting))
+
+
 @cache
-def _stretch(options: tuple[tuple[str, Any], ...]) -> Callable[..., Progress]:
-    return jax.jit(loop.march, donate_argnums=5, compiler_options=dict(options))
+def _stretch(options: tuple[tuple[str, Any], ...]) -> Any:
+    return jax.jit(loop.stretch, donate_argnums=5, compiler_options=dict(options))
 
 
 def eager_run(
     method: Method,
     record: Formula | None,
     schedule: Schedule,
-    clock: Any,
+    clock: Clock,
     report: Callable[[float], None] | None,
 ) -> Solution:
     """The same loop, in stretches of a fraction of a second: it stops at a fault and answers Ctrl-C."""
     # Splitting one run over two cores is slower than not. More cores have not been measured, and are left to XLA.
     stretch = _stretch(tuple(one_core_options().items()) if cores() <= 2 else ())
-    done, stride, total = 0, 1, int(schedule.groups)
-    progress = jax.device_put(loop.begin(method, record, schedule.outputs, np))
+    begun = jax.device_put(loop.begin(method, record, schedule.outputs, np))
+    run = Stretches(partial(stretch, method, record, schedule, clock), begun, int(schedule.groups))
     with deferred_interrupt() as interrupted:
-        while done < total:
-            began, until = time.perf_counter(), min(done + stride, total)
-            progress = stretch(method, record, schedule, clock, (done, until), progress)
-            solution = _judge(method, clock, progress, np)
+        while run.done < run.total:
+            run.advance()
+            solution = judge(method, clock, run.progress, np)
             if not solution.ok:
                 break
-            done, stride = until, max(1, min(8 * stride, int(0.25 * stride / (time.perf_counter() - began))))
             try:
                 if report is not None:
-                    report(done / total)
+                    report(run.done / run.total)
             except KeyboardInterrupt:
                 interrupted.set()
             if interrupted.is_set():
-                reached = np.count_nonzero(schedule.slot[:done] < schedule.outputs)
-                kept = jax.tree.map(
-                    operator.itemgetter(slice(reached)), {"t": solution.t, **progress.outputs}
-                )
+                reached = np.count_nonzero(schedule.slot[: run.done] < schedule.outputs)
+                first = operator.itemgetter(slice(reached))
+                kept = jax.tree.map(first, {"t": solution.t, **run.progress.outputs})
                 raise Interrupted(with_fields(solution, **kept) if reached else None)
     return jax.device_put(solution)

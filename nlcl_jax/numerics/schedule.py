@@ -30,6 +30,10 @@ class Schedule(eqx.Module):
     outputs: int = eqx.field(static=True)
     partial: bool = eqx.field(static=True)
 
+    @property
+    def rows(self) -> tuple[Any, ...]:
+        return self.first, self.padding, self.fraction, self.slot
+
 
 def output_times(times: Any, start: float) -> np.ndarray:
     """Check the output times, and return them as an array."""

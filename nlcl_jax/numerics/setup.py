@@ -10,12 +10,12 @@ import numpy as np
 from nlcl_jax.model import checks
 from nlcl_jax.model.functions import Formula, with_fields
 from nlcl_jax.model.initial import CellAverages
-from nlcl_jax.model.kernels import Dirac
-from nlcl_jax.model.problem import Problem, datum_dtype, traced_problem
+from nlcl_jax.model.kernels import Dirac, Kernel
+from nlcl_jax.model.problem import Problem, check_problem, datum_dtype, traced_problem
 from nlcl_jax.numerics.grid import Grid, resolve_reach
 from nlcl_jax.numerics.norms import sample_norms
 from nlcl_jax.numerics.schemes.base import Layout, Method, Scheme
-from nlcl_jax.numerics.status import Code, first_fault
+from nlcl_jax.numerics.status import Code, SolveError, Status, first_fault
 from nlcl_jax.system.machine import memory_bytes
 
 FEWEST_CELLS = 3
@@ -51,16 +51,25 @@ class Setup(NamedTuple):
     def method(self, dt: float) -> Method:
         return _discretise(self.problem, self.scheme, self.layout, self.reach, dt)
 
+    def sound_method(self, dt: float) -> Method:
+        """`method`, for callers that report no status: a fault that is already known raises."""
+        method = self.method(dt)
+        if not checks.is_traced(method) and int(method.fault):
+            raise SolveError(str(Status(method.fault)), Status(method.fault))
+        return method
+
+    def with_kernel(self, kernel: Kernel) -> "Setup":
+        """The same for another kernel of the same class, within the same reach."""
+        return self._replace(problem=with_fields(self.problem, kernel=_widest(kernel.traced())))
+
 
 @partial(jax.jit, static_argnums=2)
 def _discretise(problem: Problem, scheme: Scheme, layout: Layout, reach: Any, dt: jax.Array) -> Method:
     method = scheme.discretise(problem, layout, jnp.asarray(dt, layout.dtype))
     a, b = problem.kernel.support()
     valid = problem.kernel.valid() & problem.initial.valid() & scheme.valid()
-    slack = 1e-4 * layout.grid.h + 4 * jnp.finfo(dt.dtype).eps * (
-        jnp.abs(a) + jnp.abs(b)
-    )  # for rounding only
-    too_far = (a < reach[0] - slack) | (b > reach[1] + slack)
+    rounding = 1e-4 * layout.grid.h + 4 * jnp.finfo(dt.dtype).eps * (jnp.abs(a) + jnp.abs(b))
+    too_far = (a < reach[0] - rounding) | (b > reach[1] + rounding)
     fault = first_fault(
         (~valid, Code.INVALID_PARAMETER), (too_far, Code.KERNEL_PAST_REACH), (True, method.fault)
     )
@@ -98,8 +107,7 @@ def set_up(
     tolerance: float = 0.0,
 ) -> Setup:
     """Check the arguments that `solve` and `stepper` share."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, such as presets.traffic(); got {problem!r}.")
+    check_problem(problem)
     if not isinstance(scheme, Scheme):
         raise TypeError(f"scheme must be a scheme such as LaxFriedrichs() or Muscl(); got {scheme!r}.")
     grid = Grid(*problem.domain, checks.count(cells, "cells", FEWEST_CELLS))

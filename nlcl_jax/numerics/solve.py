@@ -51,7 +51,7 @@ def solve(
         start: the time of the datum.
         reach: a bound on the kernel's support: r for [−r, r], or a pair. Left out, it is the support itself, or
             the length of the domain for a traced kernel; a tight bound is faster.
-        convolution: "auto", "direct" (`jnp.convolve`), "shifts", "toeplitz" or "fft", which agree to rounding.
+        convolution: "auto", "direct" (`jnp.convolve`), "shifts" or "fft", which agree to rounding.
         tolerance: if positive, c may be computed on a coarser grid, with an error of at most this times
             max|J(ρ)|. It pays for wide, smooth kernels; the bound is checked, and a run that misses it fails.
         record: a function of (t, rho) to keep at each output time, in `recorded`, in place of the field.
@@ -70,9 +70,9 @@ def solve(
     recorder = _recorder(record, setup, times.size)
     chosen = dt is None
     dt = setup.default_dt(start, times[-1]) if dt is None else checks.time_step(dt)
-    schedule = plan(times, start, dt, max_steps)
 
     for rerun in range(RERUNS + 1):
+        schedule = plan(times, start, dt, max_steps)
         clock = (np.float64(start), np.float64(dt), times)
         method = setup.method(dt)
         if checks.is_traced((method, recorder)):
@@ -80,11 +80,10 @@ def solve(
         solution = eager_run(method, recorder, schedule, clock, progress)
         if int(solution.status) == 0:
             return solution
-        unstable = float(solution.cfl) > scheme.limit
+        unstable = method.unstable(float(solution.cfl))
         if not (chosen and unstable) or rerun == RERUNS or 2 * (times[-1] - start) / dt > max_steps:
             break
         dt /= 2
-        schedule = plan(times, start, dt, max_steps)
     detail = (
         f" With dt = {dt:.6g} the CFL number reached {solution.cfl:.3g}; the limit is {scheme.limit:.3g}."
     )

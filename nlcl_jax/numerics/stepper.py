@@ -10,7 +10,6 @@ from nlcl_jax.model import checks
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.numerics.schemes.base import Method, Scheme
 from nlcl_jax.numerics.setup import set_up
-from nlcl_jax.numerics.status import SolveError, Status
 
 
 class Stepper(eqx.Module):
@@ -76,7 +75,4 @@ def stepper(
 ) -> Stepper:
     """The step that `solve` repeats, as a pure function. The arguments are those of `solve`."""
     setup = set_up(problem, scheme, cells, reach, convolution, dtype, tolerance)
-    method = setup.method(checks.time_step(dt))
-    if not checks.is_traced(method) and int(method.fault):
-        raise SolveError(str(Status(method.fault)), Status(method.fault))
-    return Stepper(method)
+    return Stepper(setup.sound_method(checks.time_step(dt)))

@@ -2,10 +2,11 @@
 
 XLA fuses a pad, or a join of flat arrays, into the loop that reads it. The loop then tests every index and
 loses its vector instructions. Reverse mode turns each slice into a pad, which would make that the main cost
-of a gradient. Here joins are plain copies, and slices transpose to joins.
+of a gradient. Here joins are plain copies, and slices and joins transpose to each other.
 """
 
 import math
+from itertools import accumulate
 from typing import Any
 
 import jax
@@ -19,13 +20,12 @@ KEPT = "nlcl_kept"
 
 def join(*parts: jax.Array) -> jax.Array:
     """The parts end to end, as one array in memory."""
-    parts = jax.lax.optimization_barrier(tuple(part[None] for part in parts if part.shape[-1]))
-    return jax.lax.optimization_barrier(jnp.concatenate(parts, axis=-1))[0]
+    return _join_p.bind(*(part for part in parts if part.shape[-1]))
 
 
 def settle(u: jax.Array) -> jax.Array:
     """u, computed once and held in memory, where XLA would compute it again inside each loop that reads it."""
-    return join(*jnp.split(u, [u.shape[-1] - 1], axis=-1))
+    return _join_p.bind(u)
 
 
 def keep(values: Any) -> Any:
@@ -34,7 +34,7 @@ def keep(values: Any) -> Any:
 
 
 def frames(u: jax.Array, count: int, length: int, hop: int, start: int = 0) -> jax.Array:
-    """`count` rows of `length` entries, the first at `start` and each `hop` after the last."""
+    """`count` rows of `length` entries, the first at `start` and each `hop` after the last. Zeros follow u."""
     if (count, start, length) == (1, 0, u.shape[-1]):
         return u[..., None, :]
     return _frames_p.bind(u, count=count, length=length, hop=hop, start=start)
@@ -50,36 +50,94 @@ def neighbours(u: jax.Array, count: int) -> list[jax.Array]:
     return [part(u, shift, u.shape[-1] - count + 1) for shift in range(count)]
 
 
-def _between_zeros(u: jax.Array, before: int, total: int) -> jax.Array:
+def between_zeros(u: jax.Array, before: int, total: int) -> jax.Array:
+    """`total` entries: u, starting at `before`, and zeros around it."""
+    if u.shape[-1] == total:
+        return u
+    if u.shape[-1] == 1:
+        return jnp.where(
+            jax.lax.broadcasted_iota(jnp.int32, (*u.shape[:-1], total), u.ndim - 1) == before, u, 0
+        )
     zeros = lambda length: jnp.zeros((*u.shape[:-1], length), u.dtype)
-    return u if u.shape[-1] == total else join(zeros(before), u, zeros(total - before - u.shape[-1]))
+    return join(zeros(before), u, zeros(total - before - u.shape[-1]))
+
+
+def batch_first(args: Any, axes: Any) -> list[jax.Array]:
+    """The arguments of a batching rule, each with the batch as its first axis."""
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    return [
+        jax.lax.broadcast(arg, (size,)) if axis is None else jnp.moveaxis(arg, axis, 0)
+        for arg, axis in zip(args, axes, strict=True)
+    ]
+
+
+def primitive(name: str, compute: Any, shape: Any) -> Primitive:
+    """An operation on the last axis, which derivatives and batches see whole. `shape` gives its last axes."""
+    operation = Primitive(f"nlcl_{name}")
+    operation.def_impl(compute)
+    operation.def_abstract_eval(
+        lambda *args, **params: args[0].update(shape=(*args[0].shape[:-1], *shape(*args, **params)))
+    )
+    batching.primitive_batchers[operation] = lambda args, axes, **params: (
+        operation.bind(*batch_first(args, axes), **params),
+        0,
+    )
+    mlir.register_lowering(operation, mlir.lower_fun(compute, multiple_results=False))
+    return operation
+
+
+def _copy(*parts: jax.Array) -> jax.Array:
+    """A join that a CPU fuses with nothing: it has two parts at least, and two axes."""
+    if len(parts) == 1 and jax.__version_info__ >= (0, 12):  # earlier versions fuse across a barrier
+        return jax.lax.optimization_barrier(parts[0])
+    total = sum(part.shape[-1] for part in parts)
+    spare = [jnp.zeros((*parts[0].shape[:-1], 1), parts[0].dtype)] * (len(parts) == 1)
+    rows = jax.lax.optimization_barrier([part[None] for part in (*parts, *spare)])
+    return jax.lax.optimization_barrier(jnp.concatenate(rows, axis=-1))[0, ..., :total]
+
+
+def _split(whole: Any, *parts: Any) -> list[jax.Array]:
+    whole = ad.instantiate_zeros(whole)
+    lengths = [(part.aval if ad.is_undefined_primal(part) else part).shape[-1] for part in parts]
+    return [
+        part(whole, end - length, length) for end, length in zip(accumulate(lengths), lengths, strict=True)
+    ]
 
 
 def _frames(u: jax.Array, *, count: int, length: int, hop: int, start: int) -> jax.Array:
     spans = math.ceil(length / hop)
+    if length == 1:
+        return u[..., start : start + count * hop : hop, None]
     if count <= max(spans, 8):
+        u = between_zeros(u, 0, max(u.shape[-1], start + (count - 1) * hop + length))
         return jnp.stack([u[..., start + i * hop : start + i * hop + length] for i in range(count)], axis=-2)
     total = (count + spans - 1) * hop
-    rows = _between_zeros(u[..., start : start + total], 0, total).reshape(*u.shape[:-1], -1, hop)
+    rows = between_zeros(u[..., start : start + total], 0, total).reshape(*u.shape[:-1], -1, hop)
     return jnp.concatenate([rows[..., i : i + count, : length - i * hop] for i in range(spans)], axis=-1)
 
 
 def _overlap_add(rows: Any, u: Any, *, count: int, length: int, hop: int, start: int) -> list[jax.Array]:
     size, rows = u.aval.shape[-1], ad.instantiate_zeros(rows)
-    layers = []
-    for first in range(0, length, hop):  # within a layer no two rows overlap
-        flat = _between_zeros(rows[..., first : first + hop], 0, hop).reshape(*rows.shape[:-2], -1)
-        layers.append(_between_zeros(flat[..., : size - start - first], start + first, size))
+    if count <= math.ceil(length / hop) or length == 1:
+        pieces = [(start + i * hop, rows[..., i, :]) for i in range(count)]
+    else:  # within each of these layers no two rows overlap
+        pieces = [
+            (
+                start + first,
+                between_zeros(rows[..., first : first + hop], 0, hop).reshape(*rows.shape[:-2], -1),
+            )
+            for first in range(0, length, hop)
+        ]
+    layers = [between_zeros(piece[..., : size - at], at, size) for at, piece in pieces if at < size]
     return [sum(layers[1:], layers[0])]
 
 
-def _batched(args: Any, axes: Any, **params: int) -> tuple[jax.Array, int]:
-    return _frames_p.bind(jnp.moveaxis(args[0], axes[0], 0), **params), 0
-
-
-_frames_p = Primitive("nlcl_frames")
-_frames_p.def_impl(_frames)
-_frames_p.def_abstract_eval(lambda u, count, length, **_: u.update(shape=(*u.shape[:-1], count, length)))
+_join_p = primitive(
+    "join",
+    lambda *parts: jnp.concatenate(parts, axis=-1),
+    lambda *parts: [sum(part.shape[-1] for part in parts)],
+)
+mlir.register_lowering(_join_p, mlir.lower_fun(_copy, multiple_results=False), platform="cpu")
+ad.deflinear2(_join_p, _split)
+_frames_p = primitive("frames", _frames, lambda u, count, length, **_: (count, length))
 ad.deflinear2(_frames_p, _overlap_add)
-batching.primitive_batchers[_frames_p] = _batched
-mlir.register_lowering(_frames_p, mlir.lower_fun(_frames, multiple_results=False))

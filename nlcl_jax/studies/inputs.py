@@ -5,13 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 
 from nlcl_jax.model import checks
-from nlcl_jax.model.problem import Problem, traced_problem
+from nlcl_jax.model.problem import Problem, check_problem, traced_problem
 
 
 def concrete_problem(problem: Problem, study: str) -> Any:
     """The problem with each function a `Formula`, once it is known to hold no traced number."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, such as presets.local_limit(); got {problem!r}.")
+    check_problem(problem)
     problem = traced_problem(problem, jnp.result_type(float))
     if checks.is_traced(problem):
         raise TypeError(f"{study} needs a problem of concrete numbers. Call it outside jit, vmap and grad.")

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
-import jax
 import numpy as np
 
 from nlcl_jax.model import checks
 from nlcl_jax.model.kernels import Dirac, Kernel
 from nlcl_jax.model.problem import Problem
+from nlcl_jax.numerics.batches import Batch, run_batches
 from nlcl_jax.numerics.grid import Grid
+from nlcl_jax.numerics.schedule import output_times, plan
 from nlcl_jax.numerics.schemes.base import Scheme
-from nlcl_jax.numerics.setup import FEWEST_CELLS
-from nlcl_jax.numerics.solve import RERUNS, default_dt, solve
+from nlcl_jax.numerics.setup import FEWEST_CELLS, Setup, set_up
+from nlcl_jax.numerics.solve import MAX_STEPS, RERUNS, default_dt
 from nlcl_jax.numerics.status import SolveError, Status
-from nlcl_jax.studies.limit_batches import Band, bands, run_bands
-from nlcl_jax.system.machine import default_device
+from nlcl_jax.studies.limit_bands import bands
 from nlcl_jax.system.progress import progress_bar
 
 
@@ -66,7 +67,7 @@ def limit_table(
 
     Args:
         problem: its own kernel is ignored.
-        kernel_family: for example `lambda a: Bump(-a, a)`. It is called with traced widths too.
+        kernel_family: for example `lambda a: Bump(-a, a)`.
         widths: positive numbers, in any order.
         time: when to compare.
         cells, scheme, dt: as in `solve`. All runs take the same steps.
@@ -117,25 +118,42 @@ def final_states(
     grid: Grid,
     dt: float,
     progress: bool | None = None,
-    **options: Any,
+    start: float = 0.0,
+    max_steps: int = MAX_STEPS,
+    convolution: str = "auto",
+    tolerance: float = 0.0,
+    dtype: Any = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The density at `time` for each width, and that of the local law for each of the time steps `local_steps`."""
+    start, max_steps = checks.concrete(start, "start"), checks.count(max_steps, "max_steps", 1)
+    times = output_times([checks.concrete(time, "time")], start)
+    kernels = [problem.replace(kernel=kernel_family(float(width))).kernel for width in widths]
 
-    def run(kernel: Kernel, dt: float = dt, reach: Any = None) -> tuple[jax.Array, Status]:
-        solution = solve(
-            problem.replace(kernel=kernel), scheme, time, cells=grid.cells, dt=dt, reach=reach, **options
+    @cache
+    def band_setup(reach: Any, kind: type) -> Setup:
+        kernel = next(kernel for kernel in [*kernels, Dirac()] if type(kernel) is kind)
+        return set_up(
+            problem.replace(kernel=kernel), scheme, grid.cells, reach, convolution, dtype, tolerance
         )
-        return solution.rho[0], solution.status
 
-    # A coarse convolution is sized for a kernel that fills a third of its reach.
-    spread = 3 if options.get("tolerance") else 6 if default_device().platform == "cpu" else np.inf
-    work = bands(run, kernel_family, widths, grid.h, spread)
-    for member, step in enumerate(local_steps, widths.size):
-        work.append(Band(jax.vmap(lambda _, step=step: run(Dirac(), step)), np.array([[member]])))
-    members = np.r_[widths, np.zeros(len(local_steps))]
+    def batch(members: list[Kernel], reach: Any, dt: float) -> Batch:
+        methods = [band_setup(reach, type(kernel)).with_kernel(kernel).method(dt) for kernel in members]
+        return Batch(methods, plan(times, start, dt, max_steps), (np.float64(start), np.float64(dt), times))
+
+    found = bands(kernels, grid, coarse=bool(tolerance))
+    jobs: list[tuple[Any, Any, float]] = [(row, band.reach, dt) for band in found for row in band.rows]
+    # Within the reach of a narrow band, the local runs can share its program.
+    reach = found[-1].reach if found[-1].narrow else None
+    jobs += [(np.array([widths.size + k]), reach, step) for k, step in enumerate(local_steps)]
+    kernels += [Dirac()] * len(local_steps)
+    batches = (batch([kernels[i] for i in row], reach, checks.time_step(dt)) for row, reach, dt in jobs)
     with progress_bar("limit table", progress) as report:
-        rho, status = run_bands(work, members, report)
+        solutions = run_batches(batches, len(jobs), report)
+    _, order = np.unique(np.concatenate([row for row, *_ in jobs]), return_index=True)
+    rho = np.stack([solutions[i].rho[0] for i in order])
+    status = Status(np.stack([solutions[i].status.code for i in order]))
     if (failed := status != "ok").any():
-        names = ", ".join(f"{width:g}" if width else "0 (the local law)" for width in members[failed])
-        raise SolveError(f"the runs of width {names} failed: {status[failed]}", status[failed])
+        names = [*(f"{width:g}" for width in widths), *["0 (the local law)"] * len(local_steps)]
+        listed = ", ".join(np.array(names)[failed])
+        raise SolveError(f"the runs of width {listed} failed: {status[failed]}", status[failed])
     return rho[: widths.size], rho[widths.size :]

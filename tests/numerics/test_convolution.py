@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import nlcl_jax as nl
-from nlcl_jax.numerics.convolution import METHODS, Fourier, Shifts, Toeplitz, choose
+from nlcl_jax.numerics.convolution import METHODS, Fourier, Shifts, choose
+from nlcl_jax.numerics.shifts import correlate
 
 
 @pytest.mark.parametrize(("taps", "outputs"), [(2, 4), (17, 16), (33, 1001), (200, 7), (700, 16_386)])
@@ -29,9 +30,27 @@ def test_whole_runs_agree():
     assert np.ptp(runs, axis=0).max() < 1e-12
 
 
-def test_auto_chooses_by_size_and_platform():
-    assert [choose("auto", taps, 5000, "cpu") for taps in (4, 30, 1000)] == [Shifts, Toeplitz, Fourier]
-    assert [choose("auto", taps, 5000, "gpu") for taps in (4, 30, 1000)] == [Shifts, Shifts, Fourier]
+def test_auto_chooses_by_size():
+    assert [choose("auto", taps) for taps in (4, 30, 1000)] == [Shifts, Shifts, Fourier]
+
+
+@pytest.mark.parametrize(("taps", "outputs", "spare"), [(3, 50, 0), (5, 1001, 90), (37, 4, 2), (6, 6, 0)])
+def test_a_correlation_has_the_first_and_second_derivatives_of_indexing(taps, outputs, spare):
+    rng = np.random.default_rng(taps)
+    u, w = rng.normal(size=(2, outputs + taps - 1 + spare)), rng.normal(size=taps)
+    index = np.arange(outputs)[:, None] + np.arange(taps)
+
+    def derivatives(apply):
+        first = jax.grad(lambda u, w: jnp.sin(apply(u, w)).sum(), (0, 1))
+        second = jax.grad(lambda u, w: sum(jnp.sum(part**2) for part in first(u, w)), (0, 1))
+        return jax.tree.leaves(jax.jit(jax.vmap(lambda u: (first(u, w), second(u, w))))(u))
+
+    found, expected = (
+        derivatives(lambda u, w: correlate(u, w, outputs)),
+        derivatives(lambda u, w: u[index] @ w),
+    )
+    for a, b in zip(found, expected, strict=True):
+        np.testing.assert_allclose(a, b, rtol=0, atol=1e-12 * np.abs(b).max())
 
 
 @pytest.mark.parametrize(

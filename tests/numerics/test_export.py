@@ -13,7 +13,6 @@ import nlcl_jax as nl
     ("scheme", "convolution", "operation"),
     [
         (nl.LaxFriedrichs(), "direct", "stablehlo.convolution"),
-        (nl.LaxFriedrichs(), "toeplitz", "stablehlo.dot_general"),
         (nl.LaxFriedrichs(), "fft", "stablehlo.fft"),
         (nl.Weno5(), "shifts", "stablehlo.dot_general"),
         (nl.Characteristics(32), "auto", "stablehlo.while"),

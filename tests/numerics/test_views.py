@@ -2,10 +2,12 @@ import jax
 import numpy as np
 import pytest
 
-from nlcl_jax.numerics.views import frames
+from nlcl_jax.numerics.views import frames, join, settle
 
 
-@pytest.mark.parametrize("shape", [(1, 7, 7, 3), (3, 5, 8, 1), (2, 20, 3, 0), (12, 7, 3, 0), (11, 6, 3, 2)])
+@pytest.mark.parametrize(
+    "shape", [(1, 7, 7, 3), (3, 5, 8, 1), (2, 20, 3, 0), (12, 7, 3, 0), (11, 6, 3, 2), (2, 1, 39, 0)]
+)
 def test_frames_and_their_transpose_are_those_of_indexing(shape):
     count, length, hop, start = shape
     index = start + hop * np.arange(count)[:, None] + np.arange(length)
@@ -14,3 +16,11 @@ def test_frames_and_their_transpose_are_those_of_indexing(shape):
     values, jacobian = jax.jit(both)(u)
     np.testing.assert_array_equal(values, u.T[:, index])
     np.testing.assert_array_equal(jacobian[1], np.eye(40)[index])
+
+
+def test_a_join_of_batched_and_fixed_parts_transposes_to_slices():
+    u, fixed = np.arange(6.0).reshape(2, 3), np.array([7.0])
+    joined = lambda u: join(fixed, settle(2 * u), u[:0], u)
+    values, jacobian = jax.jit(jax.vmap(lambda u: (joined(u), jax.jacrev(joined)(u))))(u)
+    np.testing.assert_array_equal(values, np.c_[[7, 7], 2 * u, u])
+    np.testing.assert_array_equal(jacobian[1], np.r_[np.zeros((1, 3)), 2 * np.eye(3), np.eye(3)])

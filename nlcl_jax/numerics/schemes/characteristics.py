@@ -56,7 +56,7 @@ class Characteristics(Scheme):
                     f"Characteristics cannot serve the boundary {type(side).__name__}, only Outflow() and "
                     "Periodic(). Use Muscl() or Weno5()."
                 )
-        choose(requested.convolution, 1, 1)  # unused here, but a misspelt name is still an error
+        choose(requested.convolution, 1)  # unused here, but a misspelt name is still an error
         # Only a ring needs a static bound on the kernel: the number of laps that it can see.
         laps = -(-max(requested.window) // requested.grid.cells) if problem.periodic else 0
         return requested._replace(window=Window(laps, laps), convolution=None)

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from nlcl_jax.model.boundaries import Boundary, Prescribed
-from nlcl_jax.model.functions import pointwise, with_slope
-from nlcl_jax.model.kernels import Kernel
+from nlcl_jax.model.functions import pointwise, with_fields, with_slope
+from nlcl_jax.model.kernels import Dirac, Kernel
 from nlcl_jax.model.problem import Problem, sense
 from nlcl_jax.model.quadrature import mean_over
 from nlcl_jax.numerics.coarse import Coarse, coarse_error, stride_for
@@ -20,10 +20,10 @@ from nlcl_jax.numerics.grid import Window
 from nlcl_jax.numerics.schemes.base import Layout, Method, Scheme, larger
 from nlcl_jax.numerics.speed import SpeedLaw
 from nlcl_jax.numerics.status import Code, first_fault
-from nlcl_jax.numerics.views import join, keep, neighbours, part, settle
+from nlcl_jax.numerics.views import frames, join, keep, neighbours, part, settle
 from nlcl_jax.numerics.weights import cell_weights
 
-_HALO = 3  # the most cells past its window, or past the domain, that any scheme reads
+_STENCIL = 3  # the most cells on one side of a face that any flux reads
 
 
 class FiniteVolume(Scheme):
@@ -32,6 +32,8 @@ class FiniteVolume(Scheme):
     # An explicit Runge–Kutta method: for each stage, its multiples of the earlier stages; then the weights.
     stages: ClassVar[tuple[tuple[float, ...], ...]] = ((),)
     stage_weights: ClassVar[tuple[float, ...]] = (1.0,)
+    riemann: ClassVar[bool] = False  # whether `flux` treats `Dirac()` as the local law, not as two weights
+    halo: ClassVar[int] = 0  # how many cells a stage reads beyond the window, which has at least one a side
     undershoot: ClassVar[float] = 0.0  # how far c may leave the range of the data, beyond rounding
 
     @abc.abstractmethod
@@ -55,11 +57,11 @@ class FiniteVolume(Scheme):
 
     def layout(self, problem: Problem, requested: Layout) -> Layout:
         window = requested.window.widened(self.spread())
-        convolution = choose(requested.convolution, window.taps, requested.grid.cells + 1)
+        convolution = choose(requested.convolution, window.taps)
         return requested._replace(window=window, convolution=convolution)
 
     def working_numbers(self, layout: Layout) -> int:
-        return (16 + layout.convolution.copies(layout.window.taps)) * (layout.grid.cells + layout.window.taps)
+        return 24 * (layout.grid.cells + layout.window.taps)
 
     def discretise(self, problem: Problem, layout: Layout, dt: jax.Array) -> "Cells":
         grid, window = layout.grid, layout.window
@@ -70,14 +72,19 @@ class FiniteVolume(Scheme):
         if (stride := stride_for(window.taps, layout.tolerance)) > 1:
             convolution = partial(Coarse, stride=stride)
             missed = sum(coarse_error(jax.lax.stop_gradient(w), stride) for w in filters) > layout.tolerance
+        a, b = jax.lax.stop_gradient(problem.kernel.support())
         return Cells(
-            problem=problem,
+            problem=with_fields(
+                problem, kernel=None, initial=None
+            ),  # other kernels and data share the program
             scheme=self,
             grid=grid,
             dt=dt,
             initial=initial,
             fault=first_fault((missed, Code.TOLERANCE_MISSED)),
             left=window.left,
+            local=self.riemann and isinstance(problem.kernel, Dirac),
+            farthest=jnp.maximum(jnp.ceil(jnp.array([b, -a]) / grid.h), 0).astype(layout.dtype) + _STENCIL,
             convolutions=tuple(convolution(weights, grid.cells + 1) for weights in filters),
             speed=SpeedLaw(problem, initial, max(self.undershoot, 2 * layout.tolerance)),
             peak=jax.lax.stop_gradient(jnp.abs(filters[0]).max()),
@@ -89,6 +96,10 @@ class Cells(Method):
 
     scheme: FiniteVolume
     left: int = eqx.field(static=True)  # how many cells the convolution reads before the domain
+    local: bool = eqx.field(static=True)  # whether to solve the local law's Riemann problems
+    farthest: (
+        jax.Array
+    )  # in cells, on each side: boundary data are never asked for beyond what is really seen
     convolutions: tuple[Convolution, ...]
     speed: SpeedLaw
     peak: jax.Array  # the largest weight: how strongly one cell acts on c
@@ -103,11 +114,11 @@ class Cells(Method):
 
     def _outside(self, side: Boundary, rho: jax.Array, t: jax.Array, count: int, left: bool) -> jax.Array:
         lo, hi, h = self.grid.lo, self.grid.hi, self.grid.h
-        # Boundary data are never asked for farther out than the kernel and the stencil really look.
-        a, b = jax.lax.stop_gradient(self.problem.kernel.support())
-        farthest = jnp.maximum(jnp.ceil((b if left else -a) / h), 0).astype(rho.dtype) + _HALO
+        farthest = self.farthest[0 if left else 1]
         distance = h * (jnp.minimum(jnp.arange(count, dtype=rho.dtype), farthest) + 0.5)
         x = lo - distance[::-1] if left else hi + distance
+        read = min(count, rho.size) if self.problem.periodic else 1
+        rho = part(rho, rho.size - read if left == self.problem.periodic else 0, read)
         if self.scheme.order <= 2 or not isinstance(side, Prescribed):
             return side.outside(rho, t, x, left)
         # Beyond second order, the value at the centre is too far from the cell average.
@@ -116,24 +127,30 @@ class Cells(Method):
     def pad(self, rho: jax.Array, t: jax.Array) -> jax.Array:
         """ρ between all the ghost cells that a stage reads. `seen` and `stencil` are views of it."""
         left, right = self.problem.boundary
-        before = self._outside(left, rho, t, self.left + _HALO, True)
+        before = self._outside(left, rho, t, self.left + self.scheme.halo, True)
         after = self._outside(
-            right, rho, t, self.convolutions[0].inputs - self.left - rho.size + _HALO, False
+            right, rho, t, self.convolutions[0].inputs - self.left - rho.size + self.scheme.halo, False
         )
-        return keep(join(before, rho, after))
+        return join(before, rho, after)
 
     def seen(self, padded: jax.Array, extra: int = 0) -> jax.Array:
         """The cells that the convolution reads, and `extra` more on each side."""
-        return part(padded, _HALO - extra, self.convolutions[0].inputs + 2 * extra)
+        return part(padded, self.scheme.halo - extra, self.convolutions[0].inputs + 2 * extra)
 
-    def stencil(self, padded: jax.Array, width: int) -> jax.Array:
-        """ρ with `width` ghost cells for the flux. What lies behind a wall does not shape the cells before it."""
-        u = part(padded, self.left + _HALO - width, self.grid.cells + 2 * width)
-        if self.problem.boundary[0].closed:
-            u = join(jnp.full(width, u[width]), part(u, width, u.size - width))
-        if self.problem.boundary[1].closed:
-            u = join(part(u, 0, u.size - width), jnp.full(width, u[-width - 1]))
-        return u
+    def stencil(self, padded: jax.Array, width: int) -> list[jax.Array]:
+        """ρ in the `width` cells on each side of every face. What lies behind a wall counts as the cell before it."""
+        first, cells = self.left + self.scheme.halo, self.grid.cells
+        left, right = self.problem.boundary
+        face = jnp.arange(cells + 1, dtype=jnp.int32)
+        columns = []
+        for offset in range(-width, width):
+            u = part(padded, first + offset, cells + 1)
+            if left.closed and offset < 0:
+                u = jnp.where(face < -offset, part(padded, first, 1), u)
+            if right.closed and offset >= 0:
+                u = jnp.where(face >= cells - offset, part(padded, first + cells - 1, 1), u)
+            columns.append(u)
+        return columns
 
     def f(self, t: jax.Array) -> Callable[[jax.Array], jax.Array]:
         """ρ ↦ f(t, x, ρ) on the faces."""
@@ -146,12 +163,12 @@ class Cells(Method):
         return coupling if self.problem.sensed is None else jnp.where(jnp.isfinite(coupling), coupling, 0.0)
 
     def _flux(self, rho: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
-        flux, wave = self.scheme.flux(self, self.pad(rho, t), t)
+        flux, wave = self.scheme.flux(self, self.pad(keep(rho), t), t)
         for side, face in zip(self.problem.boundary, (0, self.grid.cells), strict=True):
             if side.closed:
                 flux = jnp.where(jnp.arange(flux.size) == face, 0.0, flux)
         if self.problem.periodic:  # the two end faces are one, even if f is not periodic in x
-            flux = jnp.where(jnp.arange(flux.size) == self.grid.cells, flux[0], flux)
+            flux = jnp.where(jnp.arange(flux.size) == self.grid.cells, part(flux, 0, 1), flux)
         return flux, wave
 
     def advance(
@@ -173,7 +190,7 @@ class Cells(Method):
             fluxes.append(flux)
             waves.append(wave)
         flux = combined(self.scheme.stage_weights)
-        crossed = fraction * self.dt * flux[:: self.grid.cells]
+        crossed = fraction * self.dt * frames(flux, 2, 1, self.grid.cells)[:, 0]
         return updated(flux), crossed, self.lam * reduce(larger, waves)
 
     def density(self, state: jax.Array) -> jax.Array:

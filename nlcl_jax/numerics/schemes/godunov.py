@@ -5,14 +5,13 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from nlcl_jax.model.kernels import Dirac
 from nlcl_jax.model.problem import sense
 from nlcl_jax.numerics.grid import Grid
 from nlcl_jax.numerics.norms import Norms
 from nlcl_jax.numerics.riemann import affine_flux, general_flux
 from nlcl_jax.numerics.schemes.base import step_for
 from nlcl_jax.numerics.schemes.finite_volume import Cells, FiniteVolume
-from nlcl_jax.numerics.views import keep, neighbours
+from nlcl_jax.numerics.views import keep
 
 
 class Godunov(FiniteVolume):
@@ -23,6 +22,7 @@ class Godunov(FiniteVolume):
 
     order: ClassVar[int] = 1
     limit: ClassVar[float] = 1.0
+    riemann: ClassVar[bool] = True
     courant: ClassVar[float] = 0.9  # the CFL number that the default step aims at
 
     def default_dt(self, norms: Norms, grid: Grid, local: bool) -> float:
@@ -33,13 +33,13 @@ class Godunov(FiniteVolume):
 
     def face_values(self, cells: Cells, padded: jax.Array) -> tuple[jax.Array, jax.Array]:
         """ρ just left and just right of each face."""
-        left, right = neighbours(cells.stencil(padded, 1), 2)
+        left, right = cells.stencil(padded, 1)
         return left, right
 
     def flux(self, cells: Cells, padded: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
         problem, f = cells.problem, cells.f(t)
         left, right = self.face_values(cells, padded)
-        if isinstance(problem.kernel, Dirac):
+        if cells.local:
             return general_flux(lambda u: f(u) * cells.speed(sense(problem, u)), left, right)
         c = keep(self.average(cells, padded))
         v = cells.speed(c)

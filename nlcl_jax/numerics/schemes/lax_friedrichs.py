@@ -14,7 +14,7 @@ from nlcl_jax.numerics.grid import Grid, Window
 from nlcl_jax.numerics.norms import Norms
 from nlcl_jax.numerics.schemes.base import larger, step_for
 from nlcl_jax.numerics.schemes.finite_volume import Cells, FiniteVolume
-from nlcl_jax.numerics.views import keep, neighbours
+from nlcl_jax.numerics.views import keep
 from nlcl_jax.numerics.weights import cell_weights
 
 
@@ -50,7 +50,7 @@ class LaxFriedrichs(FiniteVolume):
     def flux(self, cells: Cells, padded: jax.Array, t: jax.Array) -> tuple[jax.Array, jax.Array]:
         c = keep(self.average(cells, padded))
         v = cells.speed(c)
-        rho1, rho2 = neighbours(cells.stencil(padded, 1), 2)
+        rho1, rho2 = cells.stencil(padded, 1)
         (f1, df1), (f2, df2) = with_slope(cells.f(t), rho1), with_slope(cells.f(t), rho2)
         flux = (f1 + f2) / 2 * v - (rho2 - rho1) * (1 / (6 * cells.lam))  # equation (2.6)
 

@@ -29,6 +29,7 @@ class Muscl(Godunov):
     order: ClassVar[int] = 2
     limit: ClassVar[float] = 0.5
     courant: ClassVar[float] = 0.45
+    halo: ClassVar[int] = 1
     stages: ClassVar[tuple[tuple[float, ...], ...]] = ((), (1.0,))
     stage_weights: ClassVar[tuple[float, ...]] = (0.5, 0.5)
 
@@ -41,5 +42,5 @@ class Muscl(Godunov):
         return of_means(sensed) + of_slopes(settle(_slope(before, sensed, after)))
 
     def face_values(self, cells: Cells, padded: jax.Array) -> tuple[jax.Array, jax.Array]:
-        a, b, c, d = neighbours(cells.stencil(padded, 2), 4)
+        a, b, c, d = cells.stencil(padded, 2)
         return b + _slope(a, b, c) / 2, c - _slope(b, c, d) / 2

@@ -48,6 +48,7 @@ class Weno5(Godunov):
     order: ClassVar[int] = 5
     limit: ClassVar[float] = 1.0
     courant: ClassVar[float] = 0.5
+    halo: ClassVar[int] = 2
     stages: ClassVar[tuple[tuple[float, ...], ...]] = ((), (1.0,), (0.25, 0.25))
     stage_weights: ClassVar[tuple[float, ...]] = (1 / 6, 1 / 6, 2 / 3)
     undershoot: ClassVar[float] = 0.25
@@ -78,5 +79,5 @@ class Weno5(Godunov):
         return cells.convolutions[0](settle(sensed))
 
     def face_values(self, cells: Cells, padded: jax.Array) -> tuple[jax.Array, jax.Array]:
-        a, b, c, d, e, f = neighbours(cells.stencil(padded, 3), 6)
+        a, b, c, d, e, f = cells.stencil(padded, 3)
         return _edge(a, b, c, d, e, cells.grid.cells), _edge(f, e, d, c, b, cells.grid.cells)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 
 from nlcl_jax.model import checks
 from nlcl_jax.model.functions import pointwise, with_fields
-from nlcl_jax.model.problem import Problem
+from nlcl_jax.model.problem import Problem, check_problem
 from nlcl_jax.numerics.schemes.finite_volume import Cells
 from nlcl_jax.numerics.schemes.lax_friedrichs import LaxFriedrichs
 from nlcl_jax.numerics.setup import set_up
-from nlcl_jax.numerics.status import SolveError, Status
 
 
 def entropy_residual(
@@ -22,13 +21,10 @@ def entropy_residual(
     Under the CFL condition it is at most zero, to rounding, for every level `k`. For an array of levels the
     result has the shape `k.shape + rho.shape`. It works under `jit` and `vmap`; `dt` and `reach` are as in `solve`.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem, such as presets.traffic(); got {problem!r}.")
+    check_problem(problem)
     rho = checks.vector(rho, "rho")
     setup = set_up(with_fields(problem, initial=rho), LaxFriedrichs(blend), rho.size, reach, "auto", None)
-    cells = setup.method(checks.time_step(dt))
-    if not checks.is_traced(cells) and cells.fault != 0:
-        raise SolveError(str(Status(cells.fault)), Status(cells.fault))
+    cells = setup.sound_method(checks.time_step(dt))
     dtype = setup.layout.dtype
     return _residual(cells, jnp.asarray(k, dtype), jnp.asarray(checks.scalar(t, "t"), dtype))
 
@@ -37,7 +33,7 @@ def entropy_residual(
 def _residual(cells: Cells, levels: jax.Array, t: jax.Array) -> jax.Array:
     rho, lam, problem = cells.initial, cells.lam, cells.problem
     after = cells.advance(rho, t, jnp.ones_like(t))[0]
-    padded = cells.stencil(cells.pad(rho, t), 1)
+    sides = jnp.stack(cells.stencil(cells.pad(rho, t), 1))
     faces = cells.grid.faces().astype(cells.dt.dtype)
     x = faces.at[-1].set(faces[0]) if problem.periodic else faces
     v = cells.face_speeds(rho, t)
@@ -48,10 +44,10 @@ def _residual(cells: Cells, levels: jax.Array, t: jax.Array) -> jax.Array:
         return pointwise(problem.flux, t, x, u) * v
 
     def flux(u: jax.Array) -> jax.Array:  # equation (2.6), with c held fixed
-        return (g(u[:-1]) + g(u[1:])) / 2 - jnp.diff(u) / (6 * lam)
+        return (g(u[0]) + g(u[1])) / 2 - (u[1] - u[0]) / (6 * lam)
 
     def residual(k: jax.Array) -> jax.Array:
-        entropy_flux = flux(jnp.maximum(padded, k)) - flux(jnp.minimum(padded, k))
+        entropy_flux = flux(jnp.maximum(sides, k)) - flux(jnp.minimum(sides, k))
         source = jnp.sign(after - k) * jnp.diff(g(k))  # the paper prints this term without its factors v(c)
         return jnp.abs(after - k) - jnp.abs(rho - k) + lam * (jnp.diff(entropy_flux) + source)
 

@@ -1,0 +1,58 @@
+"""c[j] = Σₖ w[k]·u[j + k] for a short w or a short c, as one operation whose transposes are of its own kind.
+
+Left to itself, reverse mode would make a padded copy and a separate reduction for each term of the sum.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.interpreters import ad
+
+from nlcl_jax.numerics.views import between_zeros, frames, primitive, settle
+
+_ROW = 16
+
+
+def correlate(u: jax.Array, w: jax.Array, outputs: int) -> jax.Array:
+    """The first `outputs` sums along the last axis. It is fastest if u holds enough for `even(outputs)`."""
+    return _correlate_p.bind(u, w, outputs=outputs)
+
+
+def even(length: int) -> int:
+    """The next length that threads share equally. XLA splits long loops, and unequal shares get no vector code."""
+    return length if length < 1000 else 120 * math.ceil(length / 120)
+
+
+def _correlate(u: jax.Array, w: jax.Array, *, outputs: int) -> jax.Array:
+    taps = w.shape[-1]
+    if taps <= outputs:
+        length = min(even(outputs), u.shape[-1] - taps + 1)
+        terms = [w[..., k : k + 1] * u[..., k : k + length] for k in range(taps)]
+        return settle(sum(terms[1:], terms[0]))[..., :outputs]
+    # A few long dot products: they are the sums along the diagonals of one matrix product.
+    count = math.ceil(taps / _ROW)
+    columns = between_zeros(w, 0, count * _ROW).reshape(*w.shape[:-1], count, _ROW).mT
+    rows = frames(u, count, _ROW + outputs - 1, _ROW)
+    products = jnp.matmul(jax.lax.optimization_barrier(columns), rows, precision="highest")
+    terms = [products[..., k, k : k + outputs] for k in range(_ROW)]
+    return sum(terms[1:], terms[0])
+
+
+def _transpose(c: Any, u: Any, w: Any, *, outputs: int) -> list[jax.Array | None]:
+    c = ad.instantiate_zeros(c)
+    if ad.is_undefined_primal(w):
+        return [None, correlate(u, c, w.aval.shape[-1])]
+    short, long = sorted((c, w), key=lambda array: array.shape[-1])
+    size, margin = u.aval.shape[-1], short.shape[-1] - 1
+    return [correlate(between_zeros(long, margin, even(size) + margin), short[..., ::-1], size), None]
+
+
+_correlate_p = primitive("correlate", _correlate, lambda u, w, outputs: [outputs])
+ad.defjvp(
+    _correlate_p,
+    lambda du, u, w, outputs: correlate(du, w, outputs),
+    lambda dw, u, w, outputs: correlate(u, dw, outputs),
+)
+ad.primitive_transposes[_correlate_p] = _transpose
