@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from nlcl_jax.numerics.shifts import correlate, even
-from nlcl_jax.numerics.views import frames, join, keep, part, settle
+from nlcl_jax.numerics.shifts import correlate
+from nlcl_jax.numerics.views import even, frames, join, keep, part, settle
 
 HIGHEST = jax.lax.Precision.HIGHEST  # GPUs would otherwise multiply float32 in TF32
 FEWEST_FFT_TAPS = 41  # below this a sum of shifted copies is faster
@@ -73,10 +73,10 @@ class Fourier(Convolution):
         self.blocks, m = fft_shape(self.taps, outputs)
         angle = jnp.arange(m, dtype=weights.dtype)[None] * (math.pi / (2 * m))
         self.turn = jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
-        self.operator = jnp.conj(self._transform(jnp.pad(weights, (0, 2 * m - self.taps))[None]))
+        self.operator = jnp.conj(self._transform(*jnp.pad(weights, (0, 2 * m - self.taps)).reshape(2, 1, m)))
 
-    def _transform(self, blocks: jax.Array) -> jax.Array:
-        return jnp.fft.fft(jax.lax.complex(*jnp.split(blocks, 2, axis=1)) * self.turn)
+    def _transform(self, first: jax.Array, second: jax.Array) -> jax.Array:
+        return jnp.fft.fft(jax.lax.complex(first, second) * self.turn)
 
     @property
     def _hop(self) -> int:
@@ -84,11 +84,12 @@ class Fourier(Convolution):
 
     @property
     def inputs(self) -> int:
-        return self.blocks * self._hop + self.taps - 1
+        m = self.turn.size  # each half of the last block lies in a whole hop, so that rows are plain reshapes
+        return 2 * m if self.blocks == 1 else m + (self.blocks - 1) * self._hop + max(self._hop, m)
 
     def __call__(self, u: jax.Array) -> jax.Array:
         m, hop = self.turn.size, self._hop
-        z = self._transform(frames(u, self.blocks, 2 * m, hop))
+        z = self._transform(*(frames(u, self.blocks, m, hop, start) for start in (0, m)))
         z = jax.lax.complex(keep(z.real), keep(z.imag))  # checkpoints cannot hold complex numbers
         z = jnp.fft.ifft(z * self.operator) * jnp.conj(self.turn)
         valid = min(hop, self.outputs)

@@ -14,6 +14,7 @@ import numpy as np
 from nlcl_jax.model.functions import Formula, with_fields
 from nlcl_jax.numerics import loop
 from nlcl_jax.numerics.loop import Clock, Progress
+from nlcl_jax.numerics.pieces import in_pieces
 from nlcl_jax.numerics.schedule import Schedule
 from nlcl_jax.numerics.schemes.base import Method
 from nlcl_jax.numerics.solution import Solution
@@ -55,7 +56,8 @@ def traced_run(
     method: Method, record: Formula | None, schedule: Schedule, clock: Clock, parameters: Any
 ) -> Solution:
     """The whole run as one pure computation. A failure shows in its status and as NaN."""
-    progress = loop.march(method, record, schedule, clock)
+    cells = sum(leaf.size for leaf in jax.tree.leaves(method.initial))
+    progress = in_pieces(jax.jit(loop.march), cells)(method, record, schedule, clock)
     solution = judge(method, clock, progress, jnp)
     # A factor of 1 that turns NaN on failure. It depends on every parameter, so their derivatives turn NaN too,
     # at every order, even where the run's own derivative would have been zero.

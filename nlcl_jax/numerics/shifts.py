@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
 
-from nlcl_jax.numerics.views import between_zeros, frames, primitive, settle
+from nlcl_jax.numerics.views import between_zeros, even, frames, primitive, settle
 
 _ROW = 16
 
@@ -18,11 +18,6 @@ _ROW = 16
 def correlate(u: jax.Array, w: jax.Array, outputs: int) -> jax.Array:
     """The first `outputs` sums along the last axis. It is fastest if u holds enough for `even(outputs)`."""
     return _correlate_p.bind(u, w, outputs=outputs)
-
-
-def even(length: int) -> int:
-    """The next length that threads share equally. XLA splits long loops, and unequal shares get no vector code."""
-    return length if length < 1000 else 120 * math.ceil(length / 120)
 
 
 def _correlate(u: jax.Array, w: jax.Array, *, outputs: int) -> jax.Array:

@@ -50,6 +50,11 @@ def neighbours(u: jax.Array, count: int) -> list[jax.Array]:
     return [part(u, shift, u.shape[-1] - count + 1) for shift in range(count)]
 
 
+def even(length: int) -> int:
+    """The next length that threads share equally. XLA splits long loops, and unequal shares get no vector code."""
+    return length if length < 1000 else 120 * math.ceil(length / 120)
+
+
 def between_zeros(u: jax.Array, before: int, total: int) -> jax.Array:
     """`total` entries: u, starting at `before`, and zeros around it."""
     if u.shape[-1] == total:
@@ -62,7 +67,7 @@ def between_zeros(u: jax.Array, before: int, total: int) -> jax.Array:
     return join(zeros(before), u, zeros(total - before - u.shape[-1]))
 
 
-def batch_first(args: Any, axes: Any) -> list[jax.Array]:
+def _batch_first(args: Any, axes: Any) -> list[jax.Array]:
     """The arguments of a batching rule, each with the batch as its first axis."""
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     return [
@@ -79,7 +84,7 @@ def primitive(name: str, compute: Any, shape: Any) -> Primitive:
         lambda *args, **params: args[0].update(shape=(*args[0].shape[:-1], *shape(*args, **params)))
     )
     batching.primitive_batchers[operation] = lambda args, axes, **params: (
-        operation.bind(*batch_first(args, axes), **params),
+        operation.bind(*_batch_first(args, axes), **params),
         0,
     )
     mlir.register_lowering(operation, mlir.lower_fun(compute, multiple_results=False))
@@ -108,7 +113,7 @@ def _frames(u: jax.Array, *, count: int, length: int, hop: int, start: int) -> j
     spans = math.ceil(length / hop)
     if length == 1:
         return u[..., start : start + count * hop : hop, None]
-    if count <= max(spans, 8):
+    if count == 1 or (spans > 1 and count <= max(spans, 8)):
         u = between_zeros(u, 0, max(u.shape[-1], start + (count - 1) * hop + length))
         return jnp.stack([u[..., start + i * hop : start + i * hop + length] for i in range(count)], axis=-2)
     total = (count + spans - 1) * hop

@@ -20,7 +20,7 @@ from nlcl_jax.numerics.grid import Window
 from nlcl_jax.numerics.schemes.base import Layout, Method, Scheme, larger
 from nlcl_jax.numerics.speed import SpeedLaw
 from nlcl_jax.numerics.status import Code, first_fault
-from nlcl_jax.numerics.views import frames, join, keep, neighbours, part, settle
+from nlcl_jax.numerics.views import even, frames, join, keep, neighbours, part, settle
 from nlcl_jax.numerics.weights import cell_weights
 
 _STENCIL = 3  # the most cells on one side of a face that any flux reads
@@ -106,7 +106,8 @@ class Cells(Method):
 
     @property
     def watched(self) -> int:
-        return self.grid.cells + 1
+        faces = self.grid.cells + 1  # a long grid folds eight faces onto each point, to save its cache
+        return faces if faces < 2**14 else even(faces // 8 + 1)
 
     @property
     def lam(self) -> jax.Array:
@@ -191,7 +192,9 @@ class Cells(Method):
             waves.append(wave)
         flux = combined(self.scheme.stage_weights)
         crossed = fraction * self.dt * frames(flux, 2, 1, self.grid.cells)[:, 0]
-        return updated(flux), crossed, self.lam * reduce(larger, waves)
+        wave, length = reduce(larger, waves), self.watched
+        folds = [wave[: start + length][-length:] for start in range(0, wave.size, length)]
+        return updated(flux), crossed, self.lam * reduce(larger, folds)
 
     def density(self, state: jax.Array) -> jax.Array:
         return state
