@@ -188,7 +188,7 @@ class Cells(Method):
         for multiples in self.scheme.stages:
             rho = updated(combined(multiples)) if multiples else state
             flux, wave = self._flux(rho, t + sum(multiples) * fraction * self.dt)
-            fluxes.append(flux)
+            fluxes.append(settle(flux) if len(self.scheme.stages) > 1 else flux)
             waves.append(wave)
         flux = combined(self.scheme.stage_weights)
         crossed = fraction * self.dt * frames(flux, 2, 1, self.grid.cells)[:, 0]

@@ -43,4 +43,4 @@ class Muscl(Godunov):
 
     def face_values(self, cells: Cells, padded: jax.Array) -> tuple[jax.Array, jax.Array]:
         a, b, c, d = cells.stencil(padded, 2)
-        return b + _slope(a, b, c) / 2, c - _slope(b, c, d) / 2
+        return settle(b + _slope(a, b, c) / 2), settle(c - _slope(b, c, d) / 2)

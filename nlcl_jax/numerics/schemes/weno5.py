@@ -80,4 +80,5 @@ class Weno5(Godunov):
 
     def face_values(self, cells: Cells, padded: jax.Array) -> tuple[jax.Array, jax.Array]:
         a, b, c, d, e, f = cells.stencil(padded, 3)
-        return _edge(a, b, c, d, e, cells.grid.cells), _edge(f, e, d, c, b, cells.grid.cells)
+        count = cells.grid.cells
+        return settle(_edge(a, b, c, d, e, count)), settle(_edge(f, e, d, c, b, count))
