@@ -1,6 +1,6 @@
 """Solvers for nonlocal conservation laws, ∂t ρ + ∂x(f(t, x, ρ) · v(ρ ∗ η)) = 0."""
 
-from nlcl_jax.io.measured import read_measurements
+from nlcl_jax.io.measured.read import read_measurements
 from nlcl_jax.io.results import load
 from nlcl_jax.model import presets
 from nlcl_jax.model.boundaries import Outflow, Periodic, Prescribed, Wall
@@ -16,12 +16,15 @@ from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.solve import solve
 from nlcl_jax.numerics.status import SolveError
 from nlcl_jax.numerics.stepper import stepper
-from nlcl_jax.studies import exact, theory
-from nlcl_jax.studies.convergence import convergence
-from nlcl_jax.studies.fit import fit
-from nlcl_jax.studies.limit import limit_table
-from nlcl_jax.studies.measurements import Measurements
-from nlcl_jax.studies.sweep import sweep
+from nlcl_jax.studies import theory
+from nlcl_jax.studies.accuracy import exact
+from nlcl_jax.studies.accuracy.convergence import convergence
+from nlcl_jax.studies.accuracy.extrapolation import extrapolate
+from nlcl_jax.studies.fits.fit import fit
+from nlcl_jax.studies.fits.measurements import Measurements
+from nlcl_jax.studies.limit.table import limit_table
+from nlcl_jax.studies.sweeps.store import read_store
+from nlcl_jax.studies.sweeps.sweep import sweep
 from nlcl_jax.version import __version__
 
 __all__ = [
@@ -49,11 +52,13 @@ __all__ = [
     "__version__",
     "convergence",
     "exact",
+    "extrapolate",
     "fit",
     "limit_table",
     "load",
     "presets",
     "read_measurements",
+    "read_store",
     "solve",
     "stepper",
     "sweep",

@@ -8,7 +8,7 @@ import numpy as np
 from timing import compiled, race, start
 
 import nlcl_jax as nl
-from nlcl_jax.numerics.convolution import METHODS, choose
+from nlcl_jax.numerics.convolution.methods import METHODS, choose
 
 TAPS = (4, 16, 64, 1000, 10_000)
 SIZES = {1: (10**3, 10**4, 10**5, 10**6), 256: (10**3, 10**4, 10**5)}  # 256 × 1e6 cells would need some 30 GB

@@ -10,7 +10,7 @@ import numpy as np
 
 import nlcl_jax as nl
 from nlcl_jax.plotting.figures import save_picture
-from nlcl_jax.studies.paper_table import CELLS, PRINTED, TIME
+from nlcl_jax.studies.limit.paper import CELLS, PRINTED, TIME
 
 SCHEME = nl.LaxFriedrichs()
 HORIZONS = {"looking back": (0.0, 0.25), "looking ahead": (-0.25, 0.0)}

@@ -14,10 +14,10 @@ def example(
     Example:
       nlcl example traffic > traffic.toml
     """
-    from nlcl_jax.io import scenario
+    from nlcl_jax.io.scenario import file
 
     if name is not None:
-        print(scenario.example(name), end="")
+        print(file.example(name), end="")
         return
-    for known, text in scenario.examples().items():
+    for known, text in file.examples().items():
         print(f"{known:<17}{text.splitlines()[0].removeprefix('# ')}")

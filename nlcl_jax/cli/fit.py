@@ -49,8 +49,8 @@ def fit(
       dt = 5
     """
     from nlcl_jax.io import fit_report
-    from nlcl_jax.io.fit_scenario import fit_scenario
-    from nlcl_jax.io.scenario import read_scenario
+    from nlcl_jax.io.scenario.file import read_scenario
+    from nlcl_jax.io.scenario.fit import fit_scenario
 
     overrides = options.read_overrides(parameters, scheme, cells, dt, None)
     for target in filter(None, (out, plot)):

@@ -35,7 +35,7 @@ def out(default: str) -> Any:
 
 def read_values(text: str) -> list[float]:
     """The numbers in `1,2,5`, `FIRST:LAST:COUNT` or `FIRST:LAST:COUNT:log`."""
-    from nlcl_jax.io.scenario_checks import number
+    from nlcl_jax.io.scenario.checks import number
 
     if ":" not in text:
         return [number(part) for part in text.split(",")]
@@ -77,7 +77,7 @@ def read_overrides(
     parameters: list[str] | None, scheme: str | None, cells: int | None, dt: str | None, times: str | None
 ) -> dict[str, Any]:
     """The shared options as the argument of `Scenario.changed`."""
-    from nlcl_jax.io.scenario_checks import number
+    from nlcl_jax.io.scenario.checks import number
 
     overrides = {
         "parameters": read_pairs("--set", parameters, number),

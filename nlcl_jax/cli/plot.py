@@ -23,7 +23,7 @@ def _refuse(reason: str, **given: Any) -> None:
 def _draw_solution(dataset: "xr.Dataset", kind: str, times: str | None) -> Any:
     from nlcl_jax import plotting
     from nlcl_jax.io import results
-    from nlcl_jax.io.scenario_run import stored_scenario
+    from nlcl_jax.io.scenario.run import stored_scenario
 
     if kind != "kernel":
         wanted = None if times is None else options.read_option("--times", times, options.read_values)
@@ -75,7 +75,7 @@ def plot(
 
     from nlcl_jax import plotting
     from nlcl_jax.io import results
-    from nlcl_jax.io.scenario_checks import number
+    from nlcl_jax.io.scenario.checks import number
     from nlcl_jax.io.spelling import choose
     from nlcl_jax.plotting.figures import check_picture, save_picture
 

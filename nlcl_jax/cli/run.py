@@ -44,8 +44,8 @@ def run(
       nlcl run traffic.toml --from slow.nc --times 10:20:101 --out longer.nc
     """
     from nlcl_jax.io import results
-    from nlcl_jax.io.scenario import read_scenario
-    from nlcl_jax.io.scenario_run import Run
+    from nlcl_jax.io.scenario.file import read_scenario
+    from nlcl_jax.io.scenario.run import Run
 
     overrides = options.read_overrides(parameters, scheme, cells, dt, times)
     job = Run(read_scenario(scenario), overrides, results.read(source) if source else None)

@@ -46,8 +46,8 @@ def sweep(
       nlcl sweep traffic.toml --vary a=-0.5:-0.1:9 --vary vmax=0.5,1 --out sweep.nc
     """
     from nlcl_jax.io import results
-    from nlcl_jax.io.scenario import read_scenario
-    from nlcl_jax.io.scenario_sweep import Sweep
+    from nlcl_jax.io.scenario.file import read_scenario
+    from nlcl_jax.io.scenario.sweep import Sweep
 
     overrides = options.read_overrides(parameters, scheme, cells, dt, times)
     axes = options.read_pairs("--vary", vary, options.read_values)

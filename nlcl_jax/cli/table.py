@@ -9,7 +9,7 @@ import numpy as np
 import typer
 
 from nlcl_jax.cli.options import read_option, read_values
-from nlcl_jax.studies.paper_table import CELLS, FITTED_STEPS, PRINTED, PaperTable, paper_table
+from nlcl_jax.studies.limit.paper import CELLS, FITTED_STEPS, PRINTED, PaperTable, paper_table
 from nlcl_jax.system.files import atomic_write, check_writable
 
 
@@ -49,7 +49,7 @@ def table(
         name: getattr(result, name) for name in ("inverse_width", "printed", "distance", "distance_fitted")
     }
     if converged:
-        from nlcl_jax.studies.paper_converged import converged_distances
+        from nlcl_jax.studies.limit.converged import converged_distances
 
         columns["distance_converged"], columns["error_estimate"] = converged_distances(inverse)
     print(_text(columns, result, cells))

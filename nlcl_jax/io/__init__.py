@@ -1,1 +1,1 @@
-"""Scenario files, formulas, result files and measured data."""
+"""Scenario files, result files and measured data."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nlcl_jax.studies.fit_result import Fit, Score
+from nlcl_jax.studies.fits.result import Fit, Score
 from nlcl_jax.system.files import atomic_write, check_writable
 from nlcl_jax.version import __version__
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nlcl_jax.model.checks import is_traced
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.status import Status
 from nlcl_jax.system.files import atomic_write, check_writable
@@ -64,7 +65,7 @@ def to_xarray(solution: Solution) -> xr.Dataset:
     """`rho(t, x)` and the diagnostics. A batch made by `vmap` gets the leading dimension `batch`."""
     import xarray as xr
 
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solution)):
+    if is_traced(solution):
         raise TypeError(
             "this Solution is traced. Return it from jit, vmap or grad first, then convert or save it."
         )

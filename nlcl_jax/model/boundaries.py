@@ -23,7 +23,7 @@ class Boundary(eqx.Module):
         """The density in the cells just past this end, whose centres are the increasing points `x`."""
 
     def traced(self, dtype: Any) -> Self:
-        """The same boundary with any Python function replaced by its `Formula`."""
+        """The same boundary with any Python function replaced by its `TracedFunction`."""
         return self
 
 

@@ -121,7 +121,7 @@ def _apply(primitive: Primitive, params: dict[str, Any], *inputs: Any) -> Any:
     return primitive.bind(*inputs, **primitive.get_bind_params(params))
 
 
-class Formula(eqx.Module):
+class TracedFunction(eqx.Module):
     """A traced function. Call it with arguments of the shapes and types it was traced for."""
 
     numbers: tuple[Any, ...]
@@ -147,7 +147,7 @@ class Formula(eqx.Module):
         return _degree(self.program, [1] * len(self.program.arguments)) < _WILD
 
 
-def trace(fn: Callable[..., Any], name: str, *arguments: jax.ShapeDtypeStruct) -> Formula:
+def trace(fn: Callable[..., Any], name: str, *arguments: jax.ShapeDtypeStruct) -> TracedFunction:
     """Trace `fn`. `name` is the call as the user knows it, such as "speed(r)"."""
     try:
         with jax.default_matmul_precision("highest"):
@@ -166,10 +166,10 @@ def trace(fn: Callable[..., Any], name: str, *arguments: jax.ShapeDtypeStruct) -
     except (TypeError, IndexError) as error:
         raise TypeError(f"calling {name} failed: {error}") from error
     program, numbers = _lift(closed)
-    return Formula(numbers, program, jax.tree.structure(shapes))
+    return TracedFunction(numbers, program, jax.tree.structure(shapes))
 
 
-def trace_pointwise(fn: Callable[..., Any], name: str, dtype: Any) -> Formula:
+def trace_pointwise(fn: Callable[..., Any], name: str, dtype: Any) -> TracedFunction:
     """Trace a function of single numbers, one for each argument in `name`, that returns one number."""
 
     def checked(*args: jax.Array) -> jax.Array:

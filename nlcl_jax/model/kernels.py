@@ -45,7 +45,7 @@ class Kernel(eqx.Module):
         return jnp.isfinite(a) & jnp.isfinite(b) & (a < b)
 
     def traced(self) -> Self:
-        """The same kernel with any Python function replaced by its `Formula`."""
+        """The same kernel with any Python function replaced by its `TracedFunction`."""
         return self
 
 
@@ -128,7 +128,7 @@ class Gaussian(Kernel):
 
 
 # For each shape: its extent in units of the length, and the weight between the driver and u lengths ahead.
-_LOOK_AHEAD: dict[str, tuple[float, Callable[[jax.Array], jax.Array]]] = {
+LOOK_AHEAD: dict[str, tuple[float, Callable[[jax.Array], jax.Array]]] = {
     "constant": (1.0, lambda u: u),
     "linear": (1.0, lambda u: u * (2 - u)),
     "quadratic": (1.0, lambda u: u * (3 - u**2) / 2),
@@ -147,16 +147,16 @@ class LookAhead(Kernel):
     shape: str = eqx.field(static=True)
 
     def __init__(self, length: Scalar, shape: str = "constant") -> None:
-        if shape not in _LOOK_AHEAD:
-            raise ValueError(f"LookAhead: shape must be one of {', '.join(_LOOK_AHEAD)}; got {shape!r}.")
+        if shape not in LOOK_AHEAD:
+            raise ValueError(f"LookAhead: shape must be one of {', '.join(LOOK_AHEAD)}; got {shape!r}.")
         self.length = checks.positive(length, "LookAhead: length")
         self.shape = shape
 
     def support(self) -> tuple[Scalar, Scalar]:
-        return -_LOOK_AHEAD[self.shape][0] * self.length, 0.0
+        return -LOOK_AHEAD[self.shape][0] * self.length, 0.0
 
     def cdf(self, x: jax.Array) -> jax.Array:
-        extent, weight = _LOOK_AHEAD[self.shape]
+        extent, weight = LOOK_AHEAD[self.shape]
         return 1 - weight(jnp.clip(-x / self.length, 0.0, extent))
 
 

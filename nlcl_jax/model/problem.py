@@ -100,7 +100,7 @@ def _returned_dtype(profile: Callable[..., Any]) -> Any:
 
 
 def traced_problem(problem: Problem, dtype: Any) -> Problem:
-    """The problem as the numerics take it: each function a `Formula`, and the datum a `Datum`."""
+    """The problem as the numerics take it: each function a `TracedFunction`, and the datum a `Datum`."""
     initial = problem.initial
     if callable(initial):
         initial = Profile(trace_pointwise(initial, "initial(x)", jnp.result_type(float)))

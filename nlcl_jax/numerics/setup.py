@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlcl_jax.model import checks
-from nlcl_jax.model.functions import Formula, with_fields
+from nlcl_jax.model.functions import TracedFunction, with_fields
 from nlcl_jax.model.initial import CellAverages
 from nlcl_jax.model.kernels import Dirac, Kernel
 from nlcl_jax.model.problem import Problem, check_problem, datum_dtype, traced_problem
@@ -83,7 +83,7 @@ def _widest(tree: Any) -> Any:
     def convert(leaf: Any) -> Any:
         return leaf.astype(dtype) if checks.is_traced(leaf) else np.asarray(leaf, dtype)
 
-    is_formula = lambda node: isinstance(node, Formula)
+    is_formula = lambda node: isinstance(node, TracedFunction)
     return jax.tree.map(lambda node: node if is_formula(node) else convert(node), tree, is_leaf=is_formula)
 
 

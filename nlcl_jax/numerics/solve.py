@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 from nlcl_jax.model import checks
-from nlcl_jax.model.functions import Formula, trace
+from nlcl_jax.model.functions import TracedFunction, trace
 from nlcl_jax.model.problem import Problem
-from nlcl_jax.numerics.run import eager_run, traced_run
-from nlcl_jax.numerics.schedule import output_times, plan
 from nlcl_jax.numerics.schemes.base import Scheme
 from nlcl_jax.numerics.setup import Setup, set_up
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.status import SolveError
+from nlcl_jax.numerics.stepping.run import eager_run, traced_run
+from nlcl_jax.numerics.stepping.schedule import output_times, plan
 
 MAX_STEPS = 10_000_000
 RERUNS = 6  # how often an eager run halves a step that it chose itself
@@ -95,12 +95,12 @@ def default_dt(problem: Problem, scheme: Scheme, *, cells: int, start: float = 0
     return set_up(problem, scheme, cells, None, "auto", None).default_dt(float(start), float(end))
 
 
-def _recorder(record: Callable[..., Any] | None, setup: Setup, outputs: int) -> Formula | None:
+def _recorder(record: Callable[..., Any] | None, setup: Setup, outputs: int) -> TracedFunction | None:
     """Trace `record`, and check that what the run keeps fits in memory."""
     dtype = setup.layout.dtype
     arguments = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((setup.layout.grid.cells,), dtype)
     recorder = None if record is None else trace(record, "record(t, rho)", *arguments)
-    kept = arguments[1] if recorder is None else jax.eval_shape(Formula.__call__, recorder, *arguments)
+    kept = arguments[1] if recorder is None else jax.eval_shape(TracedFunction.__call__, recorder, *arguments)
     setup.require_memory(
         outputs * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(kept))
     )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from nlcl_jax.plotting.figures import DENSITY, draw_map, new_axes
-from nlcl_jax.studies.fit_result import Fit
+from nlcl_jax.studies.fits.result import Fit
 
 
 def plot_fit(fit: Fit, window: str | None = None, *, ax: Any = None) -> Any:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 
 from nlcl_jax.io.spelling import choose
+from nlcl_jax.model.checks import is_traced
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.plotting.figures import DENSITY, draw_family, draw_map, new_axes
 
@@ -15,7 +15,7 @@ SNAPSHOTS = 5
 
 
 def _check_single(solution: Solution) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solution)):
+    if is_traced(solution):
         raise TypeError("this Solution is traced. Return it from jit, vmap or grad first, then plot it.")
     if np.ndim(solution.status.code):
         raise ValueError(

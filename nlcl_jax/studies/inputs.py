@@ -9,7 +9,7 @@ from nlcl_jax.model.problem import Problem, check_problem, traced_problem
 
 
 def concrete_problem(problem: Problem, study: str) -> Any:
-    """The problem with each function a `Formula`, once it is known to hold no traced number."""
+    """The problem with each function a `TracedFunction`, once it is known to hold no traced number."""
     check_problem(problem)
     problem = traced_problem(problem, jnp.result_type(float))
     if checks.is_traced(problem):

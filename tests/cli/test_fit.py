@@ -60,6 +60,13 @@ def write(table):
     Path("data.csv").write_text("t;x;density\n" + "".join(rows).replace(".", ","))
 
 
+def test_a_parameter_that_moves_a_jump_is_warned_of(capsys):
+    write("[fit.bounds]\nvmax = [0.1, 1]\n")
+    Path("road.toml").write_text(Path("road.toml").read_text().replace('"rho"', '"rho * (x < vmax)"'))
+    assert main(["fit", "road.toml", "absent.csv"]) == 1
+    assert "vmax stands in a comparison" in capsys.readouterr().err
+
+
 def test_a_fit_cut_short_reports_its_kernel_and_exits_with_3(capsys):
     write("kernel = true\nmax_evaluations = 1\n")
     assert main(["fit", "road.toml", "data.csv"]) == 3

@@ -7,7 +7,7 @@ import pytest
 
 import nlcl_jax as nl
 from nlcl_jax.cli import COMMANDS, cache
-from nlcl_jax.io.scenario import parse_scenario
+from nlcl_jax.io.scenario.file import parse_scenario
 
 
 @pytest.mark.parametrize("command", ["", *COMMANDS])
@@ -30,7 +30,7 @@ def test_wrong_usage_exits_with_2(nlcl):
 
 
 def test_an_unexpected_error_has_a_traceback_only_on_request(nlcl, monkeypatch):
-    monkeypatch.setattr("nlcl_jax.io.scenario.examples", lambda: {}["key"])
+    monkeypatch.setattr("nlcl_jax.io.scenario.file.examples", lambda: {}["key"])
     assert nlcl("example", 1).err.startswith("error: unexpected KeyError")
     monkeypatch.setenv("NLCL_TRACEBACK", "1")
     with pytest.raises(KeyError):

@@ -6,9 +6,9 @@ import xarray as xr
 
 import nlcl_jax as nl
 from nlcl_jax.cli.options import read_values
-from nlcl_jax.io.scenario import read_scenario
+from nlcl_jax.io.scenario.file import read_scenario
 from nlcl_jax.numerics.solve import default_dt
-from nlcl_jax.studies.sweep_store import Store
+from nlcl_jax.studies.sweeps.store import Store
 
 
 def alone(dt, **point):

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nlcl_jax.studies.paper_table import paper_table
+from nlcl_jax.studies.limit.paper import paper_table
 
 
 def columns(path):

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from nlcl_jax.io.formula import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, check_name, parse
+from nlcl_jax.io.scenario.formula import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, check_name, parse
 
 VALUES = {"r": 0.3, "a": -1.7, "ρmax": 2.0}
 

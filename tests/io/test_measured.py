@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nlcl_jax.io.measured import read_measurements
+from nlcl_jax.io.measured.read import read_measurements
 
 T, X = 2.5 * np.arange(7), 400.0 * np.arange(6)
 RHO = np.random.default_rng(0).uniform(5, 90, (7, 6)).round(2)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nlcl_jax as nl
-from nlcl_jax.io.scenario import MAX_BYTES, example, examples, parse_scenario, read_scenario
+from nlcl_jax.io.scenario.file import MAX_BYTES, example, examples, parse_scenario, read_scenario
 
 BASE = (Path(__file__).parent / "version_1" / "scenario.toml").read_text()
 KERNEL = 'type = "look-ahead"\nlength = 0.125\nshape = "linear"'

@@ -245,3 +245,20 @@ def test_float32_rounding_is_no_fault():
             step = nl.stepper(nl.presets.look_ahead(length, "exponential"), LF, cells=2000, dt=1e-5)
             assert step.initial.dtype == np.float32
     assert nl.solve(LIMIT, LF, np.float32([0.7]), cells=60, start=0.7).t[0] == 0.7
+
+
+def test_a_long_grid_watches_every_face():
+    cells = 20_001
+    faces = np.r_[0, cells, np.random.default_rng(0).integers(cells, size=30), 2519, 2520, 17_640]
+
+    def cfl(face):
+        problem = nl.Problem(
+            flux=lambda t, x, rho: jnp.where(jnp.abs(x - face) < 0.5, 0.9, 0.1) * rho,
+            speed=lambda r: 1 + 0 * r,
+            kernel=nl.Box(-1, 1),
+            initial=nl.Steps((0, cells, 1.0)),
+            domain=(0, cells),
+        )
+        return nl.solve(problem, nl.Godunov(), [1.0], cells=cells, dt=1.0).cfl
+
+    np.testing.assert_allclose([cfl(float(face)) for face in faces], 0.9)

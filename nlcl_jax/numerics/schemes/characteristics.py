@@ -11,7 +11,7 @@ from nlcl_jax.model.boundaries import Outflow, Periodic
 from nlcl_jax.model.functions import pointwise, with_slope
 from nlcl_jax.model.kernels import Dirac
 from nlcl_jax.model.problem import Problem, sense
-from nlcl_jax.numerics.convolution import choose
+from nlcl_jax.numerics.convolution.methods import choose
 from nlcl_jax.numerics.grid import Grid, Window
 from nlcl_jax.numerics.norms import Norms
 from nlcl_jax.numerics.particles import place, staircase_convolution

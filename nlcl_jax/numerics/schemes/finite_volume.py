@@ -14,14 +14,14 @@ from nlcl_jax.model.functions import pointwise, with_fields, with_slope
 from nlcl_jax.model.kernels import Dirac, Kernel
 from nlcl_jax.model.problem import Problem, sense
 from nlcl_jax.model.quadrature import mean_over
-from nlcl_jax.numerics.coarse import Coarse, coarse_error, stride_for
-from nlcl_jax.numerics.convolution import Convolution, choose
+from nlcl_jax.numerics.convolution.coarse import Coarse, coarse_error, stride_for
+from nlcl_jax.numerics.convolution.methods import Convolution, choose
+from nlcl_jax.numerics.convolution.weights import cell_weights
 from nlcl_jax.numerics.grid import Window
 from nlcl_jax.numerics.schemes.base import Layout, Method, Scheme, larger
 from nlcl_jax.numerics.speed import SpeedLaw
 from nlcl_jax.numerics.status import Code, first_fault
 from nlcl_jax.numerics.views import even, frames, join, keep, neighbours, part, settle
-from nlcl_jax.numerics.weights import cell_weights
 
 _STENCIL = 3  # the most cells on one side of a face that any flux reads
 
@@ -97,9 +97,7 @@ class Cells(Method):
     scheme: FiniteVolume
     left: int = eqx.field(static=True)  # how many cells the convolution reads before the domain
     local: bool = eqx.field(static=True)  # whether to solve the local law's Riemann problems
-    farthest: (
-        jax.Array
-    )  # in cells, on each side: boundary data are never asked for beyond what is really seen
+    farthest: jax.Array  # how many cells out each side is really seen: boundary data are read no farther
     convolutions: tuple[Convolution, ...]
     speed: SpeedLaw
     peak: jax.Array  # the largest weight: how strongly one cell acts on c

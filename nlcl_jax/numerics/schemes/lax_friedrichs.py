@@ -10,12 +10,12 @@ from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.functions import with_slope
 from nlcl_jax.model.kernels import Kernel
+from nlcl_jax.numerics.convolution.weights import cell_weights
 from nlcl_jax.numerics.grid import Grid, Window
 from nlcl_jax.numerics.norms import Norms
 from nlcl_jax.numerics.schemes.base import larger, step_for
 from nlcl_jax.numerics.schemes.finite_volume import Cells, FiniteVolume
 from nlcl_jax.numerics.views import keep
-from nlcl_jax.numerics.weights import cell_weights
 
 
 class LaxFriedrichs(FiniteVolume):

@@ -1,0 +1,202 @@
+"""A scenario over a grid of parameter values, with one time step and one reach for all its points."""
+
+import hashlib
+import itertools
+import math
+import shutil
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+import nlcl_jax as nl
+from nlcl_jax.io import results
+from nlcl_jax.io.scenario.file import Scenario, names_in
+from nlcl_jax.io.scenario.run import Overrides, provenance
+from nlcl_jax.numerics.grid import Grid
+from nlcl_jax.numerics.solve import RERUNS, default_dt
+from nlcl_jax.numerics.status import Code, Status
+
+MAX_POINTS = 10_000_000
+DT_SAMPLES = 128
+# name: (dimension, description, value)
+OUTPUTS: dict[str, tuple[str, str, Callable[[Any], jax.Array]]] = {
+    "total_variation": ("t", "total variation", lambda run: run.total_variation),
+    "mass": ("t", "mass", lambda run: run.mass),
+    "peak": ("t", "largest density", lambda run: run.rho.max(axis=1)),
+    "mass_in": ("t", "mass in through the left end", lambda run: run.boundary_flux[:, 0]),
+    "mass_out": ("t", "mass out through the right end", lambda run: run.boundary_flux[:, 1]),
+    "rho": ("x", "final density", lambda run: run.rho[-1]),
+}
+
+
+class Sweep:
+    """Checks a sweep when made, and computes it in `solve`."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        overrides: Overrides,
+        axes: Mapping[str, Sequence[float]],
+        derivatives: bool = False,
+    ) -> None:
+        self.scenario, self.overrides, self.derivatives = scenario.changed(overrides), overrides, derivatives
+        self.axes = {name: np.array(values, float) for name, values in axes.items()}
+        self.numerics = self.scenario.numerics()
+        self.stores: list[Path] = []
+        self._check()
+
+    def _check(self) -> None:
+        self.scenario.check_parameters(self.axes)
+        for name, values in self.axes.items():
+            if name in self.overrides.get("parameters", ()):
+                raise ValueError(f"{name} is both set and varied. Choose one.")
+            if name in (*OUTPUTS, "status"):
+                raise ValueError(f"a sweep has an output called {name}. Rename the parameter to vary it.")
+            if len(np.unique(values)) < len(values):
+                raise ValueError(f"the values of {name} repeat. Give each once.")
+        if (points := math.prod(map(len, self.axes.values()))) > MAX_POINTS:
+            raise ValueError(
+                f"the sweep has {points:,} points; the limit is {MAX_POINTS:,}. Use fewer values."
+            )
+        if self.derivatives:
+            self.scenario.warn_of_jumps(self.axes)
+
+    def _reach_and_kernel(self) -> tuple[Any, Any]:
+        """The hull of the kernel's supports over the sweep, and one kernel from it."""
+        names = [name for name in self.axes if name in names_in(self.scenario.tables.kernel)]
+        if not names:
+            return None, self.scenario.kernel()
+        grids = np.meshgrid(*(self.axes[name] for name in names), indexing="ij")
+        points = {name: grid.ravel() for name, grid in zip(names, grids, strict=True)}
+        a, b = map(
+            np.asarray, jax.jit(jax.vmap(lambda point: self.scenario.kernel(**point).support()))(points)
+        )
+        usable = np.isfinite(a) & np.isfinite(b) & (a < b)
+        for index in np.flatnonzero(usable) if usable.any() else [0]:
+            try:
+                kernel = self.scenario.kernel(**{name: points[name][index] for name in names})
+                return (float(a[usable].min()), float(b[usable].max())), kernel
+            except ValueError as error:
+                fault = error
+        raise ValueError(f"the kernel is invalid at every point of the sweep: {fault}")
+
+    def _first_dt(self, kernel: Any) -> float:
+        """The least default step over a sample of the points, the corners among them."""
+        tables, numerics = self.scenario.tables, self.numerics
+        names = [name for name in self.axes if name in names_in((tables.problem, tables.boundary))]
+        most = max(2, int(DT_SAMPLES ** (1 / max(len(names), 1))))
+        samples = [
+            np.unique(np.quantile(self.axes[name], np.linspace(0, 1, most), method="nearest"))
+            for name in names
+        ]
+        steps = []
+        for values in itertools.product(*samples):
+            try:
+                problem = self.scenario.problem(kernel=kernel, **dict(zip(names, values, strict=True)))
+                span = {"start": numerics["start"], "end": numerics["times"][-1]}
+                steps.append(default_dt(problem, numerics["scheme"], cells=numerics["cells"], **span))
+            except ValueError as error:  # such a point fails by itself in the sweep
+                fault = error
+        if not steps:
+            raise fault
+        return min(steps)
+
+    def _point(self, indices: Sequence[int]) -> dict[str, float]:
+        return {name: float(values[k]) for (name, values), k in zip(self.axes.items(), indices, strict=True)}
+
+    def _smaller_dt(self, dataset: xr.Dataset, dt: float) -> float | None:
+        """A step that cures an unstable point. Trying a few points alone spares the rest from a hopeless one."""
+        unstable = np.argwhere(dataset["status"].values == Code.UNSTABLE)
+        for k in sorted({0, len(unstable) // 2, len(unstable) - 1}) if len(unstable) else ():
+            with suppress(nl.SolveError, ValueError):
+                alone = nl.solve(self.scenario.problem(**self._point(unstable[k])), **self.numerics)
+                return min(float(alone.dt), dt / 2)
+        return None
+
+    def _outputs(self, dt: float, reach: Any) -> Callable[..., dict[str, jax.Array]]:
+        numerics: dict[str, Any] = self.numerics | {"dt": dt, "reach": reach}
+
+        def measure(point: dict[str, jax.Array]) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+            run = nl.solve(self.scenario.problem(**point), **numerics)
+            values = {name: value(run) for name, (_, _, value) in OUTPUTS.items()}
+            return values, values | {"status": run.status.code}
+
+        def outputs(**point: jax.Array) -> dict[str, jax.Array]:
+            slopes, values = jax.jacfwd(measure, has_aux=True)(point) if self.derivatives else measure(point)
+            ordered = {name: values[name] for name in (*OUTPUTS, "status")}
+            return ordered | {name: slopes[of][by] for name, (of, by) in self._slopes().items()}
+
+        return outputs
+
+    def _slopes(self) -> dict[str, tuple[str, str]]:
+        return {f"d_{of}_d_{by}": (of, by) for of in OUTPUTS for by in self.axes} if self.derivatives else {}
+
+    def _store(self, folder: Path, dt: float) -> Path:
+        """Each computation has a folder of its own, so that a changed sweep starts afresh."""
+        scenario = self.scenario
+        identity = (
+            scenario.tables,
+            {name: list(values) for name, values in self.axes.items()},
+            self.derivatives,
+            dt,
+        )
+        self.stores.append(folder / hashlib.sha256(repr(identity).encode()).hexdigest()[:16])
+        return self.stores[-1]
+
+    def _warn_of_failures(self, dataset: xr.Dataset) -> None:
+        codes = dataset["status"].values
+        for code in np.unique(codes[codes != 0]):
+            where = np.argwhere(codes == code)
+            first = ", ".join(f"{name}={value:g}" for name, value in self._point(where[0]).items())
+            count = f"{len(where)} of {codes.size} points failed and hold NaN"
+            warnings.warn(f"{count}, the first at {first}. {Status(code)}", stacklevel=2)
+        if rough := dataset.attrs["failed_points"] - np.count_nonzero(codes):
+            warnings.warn(
+                f"at {rough} points a derivative is NaN or infinite, as that of sqrt is at 0.", stacklevel=2
+            )
+
+    def solve(self, store: Path | None = None, progress: Callable[[float], None] | None = None) -> xr.Dataset:
+        """The outputs at every point. Finished points are kept under the folder `store`, and read from it."""
+        reach, kernel = self._reach_and_kernel()
+        reach = self.scenario.reach or reach
+        dt = self.scenario.dt or self._first_dt(kernel)
+        labels = {name: (dim, label) for name, (dim, label, _) in OUTPUTS.items()}
+        labels |= {
+            name: (labels[of][0], f"∂({labels[of][1]})/∂{by}") for name, (of, by) in self._slopes().items()
+        }
+        dims = {name: (dim,) for name, (dim, _) in labels.items()}
+        for rerun in range(RERUNS + 1):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", r"\d+ of \d+ points failed")
+                folder = store and self._store(store, dt)
+                dataset = nl.sweep(
+                    self._outputs(dt, reach), self.axes, store=folder, progress=progress, dims=dims
+                )
+            if self.scenario.dt or rerun == RERUNS or not (smaller := self._smaller_dt(dataset, dt)):
+                break
+            dt = smaller
+        self._warn_of_failures(dataset)
+        for name, (_, label) in labels.items():
+            dataset[name].attrs["long_name"] = label
+        domain: Any = self.scenario.domain
+        grid = Grid(domain[0], domain[1], self.numerics["cells"])
+        dataset = dataset.assign_coords(
+            t=("t", np.array(self.numerics["times"]), {"long_name": "time t"}),
+            x=("x", np.asarray(grid.centres()), {"long_name": "position x"}),
+        )
+        return dataset.assign_attrs(
+            results.stamp(results.SWEEP) | provenance(self.scenario, self.overrides), dt=dt
+        )
+
+    def discard_stores(self) -> None:
+        """Remove the folders that `solve` used, and the one around them if it is then empty."""
+        for folder in self.stores:
+            shutil.rmtree(folder, ignore_errors=True)
+            with suppress(OSError):
+                folder.parent.rmdir()

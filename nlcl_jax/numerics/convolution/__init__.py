@@ -1,0 +1,1 @@
+"""The kernel's weights, and the ways to convolve with them."""

@@ -1,0 +1,128 @@
+"""Ways to compute c[j] = Σₖ w[k]·u[j + k], all equal to rounding, and the choice among them."""
+
+import abc
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from nlcl_jax.numerics.convolution.shifts import correlate
+from nlcl_jax.numerics.views import even, frames, join, keep, part, settle
+
+HIGHEST = jax.lax.Precision.HIGHEST  # GPUs would otherwise multiply float32 in TF32
+FEWEST_FFT_TAPS = 41  # below this a sum of shifted copies is faster
+_MOST_SHIFTS = 256  # each is a line of the compiled program
+
+
+class Convolution(eqx.Module):
+    """Fixed weights, prepared once. It reads `inputs` numbers, of which only `outputs + taps − 1` matter.
+
+    The caller pads to that length with any finite values, which costs less than a second copy made here.
+    """
+
+    operator: Any
+    taps: int = eqx.field(static=True)
+    outputs: int = eqx.field(static=True)
+
+    @property
+    def inputs(self) -> int:
+        return self.outputs + self.taps - 1
+
+    @abc.abstractmethod
+    def __call__(self, u: jax.Array) -> jax.Array: ...
+
+
+class Direct(Convolution):
+    """`jnp.convolve`. Under `vmap` it becomes a grouped convolution, which is very slow on a CPU."""
+
+    def __init__(self, weights: jax.Array, outputs: int) -> None:
+        self.operator, self.taps, self.outputs = weights[::-1], weights.size, outputs
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        return jnp.convolve(u, self.operator, mode="valid", precision=HIGHEST)
+
+
+class Shifts(Convolution):
+    """A sum of shifted copies, in one loop."""
+
+    def __init__(self, weights: jax.Array, outputs: int) -> None:
+        self.operator, self.taps, self.outputs = weights, weights.size, outputs
+
+    @property
+    def inputs(self) -> int:
+        return even(self.outputs) + self.taps - 1
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        return correlate(u, self.operator, self.outputs)
+
+
+class Fourier(Convolution):
+    """Overlap-save FFTs, each block of 2m real numbers in one complex transform of length m.
+
+    A block's two halves become real and imaginary parts, turned by a phase that grows to a right angle. That
+    makes the transform's wrap-around a factor of i, so one half spills into the other as it should.
+    """
+
+    blocks: int = eqx.field(static=True)
+    turn: jax.Array
+
+    def __init__(self, weights: jax.Array, outputs: int) -> None:
+        self.taps, self.outputs = weights.size, outputs
+        self.blocks, m = fft_shape(self.taps, outputs)
+        angle = jnp.arange(m, dtype=weights.dtype)[None] * (math.pi / (2 * m))
+        self.turn = jax.lax.complex(jnp.cos(angle), jnp.sin(angle))
+        self.operator = jnp.conj(self._transform(*jnp.pad(weights, (0, 2 * m - self.taps)).reshape(2, 1, m)))
+
+    def _transform(self, first: jax.Array, second: jax.Array) -> jax.Array:
+        return jnp.fft.fft(jax.lax.complex(first, second) * self.turn)
+
+    @property
+    def _hop(self) -> int:
+        return 2 * self.turn.size - self.taps + 1
+
+    @property
+    def inputs(self) -> int:
+        m = self.turn.size  # each half of the last block lies in a whole hop, so that rows are plain reshapes
+        return 2 * m if self.blocks == 1 else m + (self.blocks - 1) * self._hop + max(self._hop, m)
+
+    def __call__(self, u: jax.Array) -> jax.Array:
+        m, hop = self.turn.size, self._hop
+        z = self._transform(*(frames(u, self.blocks, m, hop, start) for start in (0, m)))
+        z = jax.lax.complex(keep(z.real), keep(z.imag))  # checkpoints cannot hold complex numbers
+        z = jnp.fft.ifft(z * self.operator) * jnp.conj(self.turn)
+        valid = min(hop, self.outputs)
+        rows = join(z.real, part(z.imag, 0, valid - m)) if valid > m else settle(part(z.real, 0, valid))
+        return part(rows.ravel(), 0, self.outputs)
+
+
+def fft_shape(taps: int, outputs: int) -> tuple[int, int]:
+    """The number of blocks and the transform length of least estimated cost."""
+    # A large power of two would put the rows of a batch on the same cache lines.
+    lengths = [odd * 2**k for odd in (3, 5, 7, 9, 15, 21, 25, 27, 35, 45, 75, 81) for k in range(2, 40)]
+    shapes = [(math.ceil(outputs / (2 * m - taps + 1)), m) for m in lengths if 2 * m > taps]
+
+    def cost(shape: tuple[int, int]) -> float:
+        blocks, m = shape
+        # A CPU runs four transforms at once. Those left over go more slowly, unless a batch fills them up.
+        return (blocks + 0.25 * (blocks % 4)) * (m + 32) * (math.log2(m) + 6)
+
+    return min(shapes, key=cost)
+
+
+METHODS: dict[str, Any] = {"direct": Direct, "shifts": Shifts, "fft": Fourier}
+
+
+def choose(name: str, taps: int) -> Any:
+    """The method called `name`; for "auto", the fastest, as `make bench` measures for a CPU."""
+    if name == "auto":
+        return Shifts if taps < FEWEST_FFT_TAPS else Fourier
+    if name not in METHODS:
+        raise ValueError(f"convolution must be one of auto, {', '.join(METHODS)}; got {name!r}.")
+    if name == "shifts" and taps > _MOST_SHIFTS:
+        raise ValueError(
+            f'convolution="shifts" serves up to {_MOST_SHIFTS} cells under the kernel, and here there are '
+            f'{taps}. Use "auto".'
+        )
+    return METHODS[name]

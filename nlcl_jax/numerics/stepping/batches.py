@@ -1,0 +1,89 @@
+"""Eager runs in `vmap` batches, which take turns on the cores a stretch at a time."""
+
+import operator
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import cache
+from itertools import islice
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from nlcl_jax.numerics.schemes.base import Method
+from nlcl_jax.numerics.solution import Solution
+from nlcl_jax.numerics.stepping import loop
+from nlcl_jax.numerics.stepping.loop import Clock, Progress
+from nlcl_jax.numerics.stepping.run import Stretches, judge
+from nlcl_jax.numerics.stepping.schedule import Schedule
+from nlcl_jax.system.machine import cores, default_device, one_core_options
+
+
+class Batch(NamedTuple):
+    """Runs that take the same steps. The methods differ only in their numbers."""
+
+    methods: list[Method]
+    schedule: Schedule
+    clock: Clock
+
+
+@cache
+def _batched_stretch(structure: Any, axes: tuple[int | None, ...], options: tuple[Any, ...]) -> Any:
+    def one(numbers: Any, schedule: Schedule, clock: Clock, groups: Any, progress: Progress) -> Progress:
+        return loop.stretch(structure.unflatten(numbers), None, schedule, clock, groups, progress)
+
+    batched = jax.vmap(one, (axes, None, None, None, 0))
+    return jax.jit(batched, donate_argnums=4, compiler_options=dict(options))
+
+
+def _start(batch: Batch, pool: ThreadPoolExecutor, programs: dict[Any, Future[Any]]) -> Stretches:
+    """Trace in this thread, whose JAX settings the others would not see, and compile in another."""
+    methods = jax.device_get(batch.methods)
+    structure = jax.tree.structure(methods[0])
+    columns = jax.tree.leaves(jax.tree.map(lambda *leaves: np.stack(leaves), *methods))
+    axes = tuple(None if (column == column[0]).all() else 0 for column in columns)
+    numbers = tuple(column if axis == 0 else column[0] for column, axis in zip(columns, axes, strict=True))
+    begun = [loop.begin(method, None, batch.schedule.outputs, np) for method in methods]
+    progress = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *begun))
+    fixed = jax.device_put((numbers, batch.schedule, batch.clock))
+
+    stretch = _batched_stretch(structure, axes, tuple(one_core_options().items()))
+    key = (stretch, jax.tree.structure(fixed), *map(jax.typeof, jax.tree.leaves((fixed, progress))))
+    if key not in programs:
+        programs[key] = pool.submit(stretch.lower(*fixed, (np.int32(0),) * 2, progress).compile)
+    take = lambda groups, progress: programs[key].result()(*fixed, groups, progress)
+    return Stretches(take, progress, int(batch.schedule.groups))
+
+
+def _finish(batch: Batch, progress: Progress) -> list[Solution]:
+    progress = jax.device_get(progress)
+    return [
+        judge(method, batch.clock, jax.tree.map(operator.itemgetter(member), progress), np)
+        for member, method in enumerate(batch.methods)
+    ]
+
+
+def run_batches(batches: Iterator[Batch], runs: int, report: Callable[[float], None]) -> list[Solution]:
+    """The solutions, in order and in NumPy; `runs` is their number. A failed run shows only in its status."""
+    threads = cores() if default_device().platform == "cpu" else 1
+    waiting, finished = enumerate(batches), 0
+    results: dict[int, list[Solution]] = {}
+    programs: dict[Any, Future[Any]] = {}
+    running: dict[Future[None], tuple[int, Batch, Stretches]] = {}
+    with ThreadPoolExecutor(threads) as pool:
+        while finished < runs:
+            # With more batches under way than cores, the last ones end together.
+            for number, batch in islice(waiting, 2 * threads - len(running)):
+                run = _start(batch, pool, programs)
+                running[pool.submit(run.advance)] = number, batch, run
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                future.result()
+                number, batch, run = job = running.pop(future)
+                if run.done < run.total:
+                    running[pool.submit(run.advance)] = job
+                else:
+                    results[number] = _finish(batch, run.progress)
+                    finished += len(batch.methods)
+            under_way = sum(len(batch.methods) * run.done / run.total for _, batch, run in running.values())
+            report((finished + under_way) / runs)
+    return [solution for number in sorted(results) for solution in results[number]]

@@ -1,0 +1,1 @@
+"""How wrong a run is: refinement, extrapolation and exact solutions."""

@@ -1,0 +1,1 @@
+"""Parameters and kernels fitted to measured density."""

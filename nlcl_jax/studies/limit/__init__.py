@@ -1,0 +1,1 @@
+"""The nonlocal-to-local limit, for any problem and for the paper's."""

@@ -1,0 +1,49 @@
+"""Kernels sorted into bands of similar cost, so that narrow ones do not pay for wide ones."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nlcl_jax.model.kernels import Kernel
+from nlcl_jax.numerics.convolution.methods import FEWEST_FFT_TAPS
+from nlcl_jax.numerics.grid import Grid
+from nlcl_jax.system.machine import cores, default_device
+
+
+class Band(NamedTuple):
+    """Kernels that share a reach, and so a program. Each of the `rows` indexes those of one `vmap`."""
+
+    reach: tuple[float, float]
+    rows: np.ndarray
+    narrow: bool  # too narrow for FFTs to pay
+
+
+def _row_length(members: int, cells: int, narrow: bool) -> int:
+    """On a CPU: enough to hide the cost of starting a loop, and few enough to stay in a core's cache."""
+    transforms = 1 if narrow or cells > 16_384 else 4  # that a core runs at once; a long grid has its own
+    return min(transforms * max(4096 // cells, 1), math.ceil(members / cores()))
+
+
+def bands(kernels: list[Kernel], grid: Grid, coarse: bool) -> list[Band]:
+    """The bands, widest first. They are few, since each costs a compilation. `coarse` is for a tolerance."""
+    on_cpu = default_device().platform == "cpu"
+    supports = np.array([kernel.support() for kernel in kernels], float)
+    before, after = supports[:, 0].clip(max=0), supports[:, 1].clip(min=0)
+    taps = (after - before) / grid.h + 2
+    narrow = taps < FEWEST_FFT_TAPS
+    left, found = np.argsort(-taps, kind="stable"), []
+    while left.size:
+        widest, fits = left[0], np.full(left.size, True)
+        if on_cpu:
+            fits &= narrow[left] == narrow[widest]
+            fits &= narrow[left] | (grid.cells + taps[widest] <= 1.3 * (grid.cells + taps[left]))
+        if coarse:  # a coarse convolution is sized for a kernel that fills a third of its reach
+            fits &= narrow[widest] | (taps[widest] <= 3 * taps[left])
+        members, left = left[fits], left[~fits]
+        count = (
+            math.ceil(members.size / _row_length(members.size, grid.cells, narrow[widest])) if on_cpu else 1
+        )
+        rows = np.resize(members, (count, math.ceil(members.size / count)))  # repeats fill the last row
+        found.append(Band((before[members].min(), after[members].max()), rows, narrow[widest]))
+    return found

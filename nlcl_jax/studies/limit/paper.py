@@ -1,0 +1,76 @@
+"""The paper's nonlocal-to-local table: as printed, and as its scheme reproduces it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nlcl_jax.model import presets
+from nlcl_jax.model.kernels import Bump
+from nlcl_jax.numerics.grid import Grid
+from nlcl_jax.numerics.schemes.lax_friedrichs import LaxFriedrichs
+from nlcl_jax.studies.limit.table import final_states
+
+# Amorim, Colombo and Teixeira, section 3.3: the L1 distance at t = 0.5 for each 1/a.
+PRINTED = {
+    4: 0.11166027,
+    5: 0.09569174,
+    6: 0.08373053,
+    7: 0.0743367,
+    8: 0.06674645,
+    9: 0.06049835,
+    10: 0.05526474,
+    20: 0.0282456,
+    40: 0.0122137,
+    60: 0.0073903,
+    80: 0.0054428,
+    100: 0.00449935,
+    150: 0.00354348,
+    200: 0.00319927,
+    250: 0.0030382,
+}
+TIME = 0.5
+LAMBDA = 1 / 18  # the paper's CFL condition, met with equality
+
+# The paper gives neither its grid nor its step. These two numbers were fitted to its table.
+CELLS = 4400
+FITTED_STEPS = 22_700
+
+
+@dataclass(frozen=True)
+class PaperTable:
+    """The columns of the table. `printed` is NaN for a width that the paper does not list."""
+
+    inverse_width: np.ndarray
+    printed: np.ndarray
+    distance: np.ndarray
+    distance_fitted: np.ndarray
+    steps: float
+    fitted_steps: float
+
+
+def paper_table(inverse_widths: Any = tuple(PRINTED), cells: int = CELLS, **options: Any) -> PaperTable:
+    """Run the paper's study. On another grid the fitted reference keeps its share of extra steps."""
+    problem, scheme = presets.local_limit(), LaxFriedrichs()
+    inverse = np.asarray(inverse_widths, float)
+    grid = Grid(*problem.domain, cells)
+    dt, fitted_steps = LAMBDA * grid.h, FITTED_STEPS * cells / CELLS
+    rho, (same, fitted) = final_states(
+        problem,
+        scheme,
+        lambda a: Bump(-a, a),
+        1 / inverse,
+        [dt, TIME / fitted_steps],
+        time=TIME,
+        grid=grid,
+        dt=dt,
+        **options,
+    )
+    return PaperTable(
+        inverse_width=inverse,
+        printed=np.array([PRINTED.get(round(value, 9), np.nan) for value in inverse]),
+        distance=grid.h * np.abs(rho - same).sum(axis=1),
+        distance_fitted=grid.h * np.abs(rho - fitted).sum(axis=1),
+        steps=TIME / dt,
+        fitted_steps=fitted_steps,
+    )

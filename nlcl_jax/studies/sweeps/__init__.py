@@ -1,0 +1,1 @@
+"""A function on a grid of parameters: traced once, run in chunks, and stored."""

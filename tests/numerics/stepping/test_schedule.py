@@ -1,0 +1,25 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from nlcl_jax.numerics.stepping.schedule import plan
+
+
+@given(st.lists(st.integers(0, 4000), min_size=1, max_size=40), st.sampled_from([1, 4]), st.floats(-5, 5))
+def test_every_step_is_taken_once_and_every_output_is_met(ticks, per_step, start):
+    positions = np.sort(ticks) / per_step
+    schedule = plan(start + 0.1 * positions, start, 0.1, 10**6)
+    taken, met = 0, []
+    rows = (
+        getattr(schedule, name)[: schedule.groups].ravel()
+        for name in ("first", "padding", "fraction", "slot")
+    )
+    for first, padding, fraction, slot in zip(*rows, strict=True):
+        real = schedule.length - padding
+        assert real == 0 or first == taken
+        taken += real - (fraction < 1)
+        if slot < schedule.outputs:
+            assert slot == len(met)
+            met.append(taken + fraction % 1)
+    np.testing.assert_allclose(met, positions, rtol=0, atol=1e-9)
+    assert schedule.partial == bool(np.any(positions % 1))

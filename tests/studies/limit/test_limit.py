@@ -1,0 +1,71 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nlcl_jax as nl
+from tests import reference
+
+LIMIT = nl.presets.local_limit()
+BUMPS = lambda a: nl.Bump(-a, a)
+
+
+def test_any_family_and_order_of_widths_matches_numpy():
+    widths, dt = [0.03, 0.6, 0.2], 0.002
+    family = lambda a: nl.Shaped(lambda x: (-x * (x + a)) ** 2.5, -a, 0.0)
+    table = nl.limit_table(LIMIT, family, widths, time=0.3, cells=80, scheme=nl.LaxFriedrichs(), dt=dt)
+    datum = reference.step_averages(LIMIT.initial.pieces, LIMIT.domain, 80)
+    laws = lambda t, x, rho: rho, lambda r: np.maximum(1 - r, 0) ** 3
+    final = lambda support: reference.lax_friedrichs(*laws, support, datum, LIMIT.domain, dt, 0.3)
+    expected = [reference.l1(final((-a, 0)), final((-1e-9, 1e-9)), 2) for a in widths]
+    np.testing.assert_allclose(table.distance, expected, rtol=1e-10)
+    assert f"{expected[1]:.8f}" in str(table).splitlines()[2]
+    np.testing.assert_array_equal(table.plot().lines[0].get_ydata(), table.distance[[1, 2, 0]])
+
+
+def test_many_widths_in_padded_rows_and_of_mixed_classes_equal_their_own_runs():
+    widths = np.random.default_rng(0).permutation(np.geomspace(0.01, 0.9, 11))
+    family = lambda a: nl.Box(-a, a / 2) if 0.1 < a < 0.5 else nl.Bump(-a, a)
+    options = {"cells": 90, "dt": 0.002}
+    table = nl.limit_table(LIMIT, family, widths, time=0.101, scheme=nl.LaxFriedrichs(), **options)
+    alone = [
+        nl.solve(LIMIT.replace(kernel=kernel), nl.LaxFriedrichs(), [0.101], reach=0.9, **options).rho[0]
+        for kernel in [*map(family, widths), nl.Dirac()]
+    ]
+    np.testing.assert_allclose([*table.rho, table.reference], alone, rtol=0, atol=1e-13)
+
+
+def test_a_given_reference_serves_characteristics():
+    table = nl.limit_table(
+        LIMIT, BUMPS, [0.25], time=0.5, cells=50, scheme=nl.Characteristics(50), reference=np.zeros(50)
+    )
+    assert table.distance == pytest.approx([0.875])
+
+
+def test_a_chosen_step_shrinks_and_a_given_one_fails_by_name():
+    problem = nl.presets.total_variation()
+    study = lambda dt: nl.limit_table(
+        problem, lambda a: nl.Bump(0, a), [0.2], time=1, cells=200, scheme=nl.Godunov(), dt=dt
+    )
+    assert study(None).dt < 0.0144 / 1.9
+    with pytest.raises(nl.SolveError, match=r"width 0\.2 failed.*unstable"):
+        study(0.0144)
+
+
+def test_the_callers_precision_reaches_the_worker_threads():
+    with jax.enable_x64(False):
+        table = nl.limit_table(LIMIT, BUMPS, [0.25], time=0.1, cells=20, scheme=nl.LaxFriedrichs())
+    assert table.rho.dtype == jnp.float32
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"widths": [0.1, -1]}, "positive"),
+        ({"widths": []}, "widths"),
+        ({"reference": np.ones(3)}, "length 3"),
+    ],
+)
+def test_bad_arguments_are_refused(options, words):
+    with pytest.raises(ValueError, match=words):
+        nl.limit_table(LIMIT, BUMPS, **{"widths": [0.1], **options}, time=0.1, cells=20, scheme=nl.Godunov())

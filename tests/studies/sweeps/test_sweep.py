@@ -1,0 +1,202 @@
+import threading
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray
+
+import nlcl_jax as nl
+from nlcl_jax.studies.sweeps import runner
+from nlcl_jax.studies.sweeps.program import Program
+from nlcl_jax.studies.sweeps.runner import CACHE_BYTES, batch_size
+
+A, B = np.linspace(0.5, 2, 7), np.array([3, 1, 2])
+
+
+def wave(a, b):
+    return {"z": jnp.sin(a) * b, "field": a * jnp.arange(6.0).reshape(2, 3) + b, "big": a > b}
+
+
+@pytest.mark.parametrize("chunk", [None, 1, 4, 1000])
+def test_every_point_lands_in_its_place(chunk):
+    result = nl.sweep(wave, {"b": B, "a": A}, chunk=chunk, dims={"field": ("t", "x")})
+    assert list(result.data_vars) == ["z", "field", "big"]
+    assert result["field"].dims == ("b", "a", "t", "x")
+    np.testing.assert_array_equal(result["b"], B)
+    np.testing.assert_allclose(result["z"], np.outer(B, np.sin(A)), rtol=1e-14)
+    field = A[:, None, None] * np.arange(6).reshape(2, 3) + B[:, None, None, None]
+    np.testing.assert_allclose(result["field"], field, rtol=1e-14)
+    np.testing.assert_array_equal(result["big"], B[:, None] < A, strict=True)
+
+
+def test_it_traces_once_and_compiles_once(caplog):
+    traces = []
+
+    def fn(a):
+        traces.append(a)
+        return {"z": 2 * a}
+
+    with jax.log_compiles():
+        nl.sweep(fn, {"a": np.arange(23.0)}, chunk=5)
+    assert len(traces) == 1
+    assert sum("Finished XLA compilation" in record.getMessage() for record in caplog.records) == 1
+
+
+def test_the_result_goes_through_netcdf(tmp_path):
+    result = nl.sweep(wave, {"a": A, "b": B})
+    result.to_netcdf(tmp_path / "result.nc", engine="h5netcdf")
+    xarray.testing.assert_identical(xarray.load_dataset(tmp_path / "result.nc"), result)
+
+
+def energy(a):
+    problem = nl.Problem(
+        flux=lambda t, x, rho: rho,
+        speed=lambda r: 1 - r,
+        kernel=nl.Bump(-a, a),
+        initial=nl.Steps((-0.5, 0.0, 0.8)),
+        domain=(-1.0, 1.0),
+    )
+    rho = nl.solve(problem, nl.LaxFriedrichs(), [0.2], cells=50, dt=0.004, reach=0.4).rho[-1]
+    return jnp.sum(rho**2)
+
+
+def test_gradients_of_runs_and_failed_runs():
+    def fn(a):
+        value, slope = jax.value_and_grad(energy)(a)
+        return {"energy": value, "slope": slope}
+
+    # The second kernel has its ends reversed, and the fourth passes its reach.
+    with pytest.warns(RuntimeWarning, match=r"2 of 5 points failed.*a=-0\.1") as caught:
+        result = nl.sweep(fn, {"a": [0.15, -0.1, 0.25, 0.9, 0.35]}, chunk=3)
+    assert len(caught) == 1
+    assert result.attrs["failed_points"] == 2
+    assert result.sel(a=[-0.1, 0.9]).to_dataarray().isnull().all()
+    alone = jax.jit(energy)
+    for a in (0.15, 0.25, 0.35):
+        np.testing.assert_allclose(result["energy"].sel(a=a), alone(a), rtol=1e-12)
+        np.testing.assert_allclose(
+            result["slope"].sel(a=a), (alone(a + 1e-6) - alone(a - 1e-6)) / 2e-6, rtol=1e-5
+        )
+
+
+def test_padding_is_not_counted_as_failure():
+    with pytest.warns(RuntimeWarning, match="1 of 5 points"):
+        nl.sweep(lambda a: {"z": jnp.sqrt(a) * jnp.ones(3)}, {"a": [4.0, 3, 2, 1, -1]}, chunk=4)
+    with warnings.catch_warnings(action="error"):
+        assert nl.sweep(lambda a: {"z": 1 / a}, {"a": [4.0, 3, 2]}, chunk=2).attrs["failed_points"] == 0
+
+
+def test_precision_follows_the_axes_and_the_callers_setting():
+    fn = lambda a: {"z": a / 3}
+    assert nl.sweep(fn, {"a": A})["z"].dtype == np.float64
+    assert nl.sweep(fn, {"a": A.astype(np.float32)})["z"].dtype == np.float32
+    with jax.enable_x64(False):
+        result = nl.sweep(fn, {"a": A / 7})
+        for large in (2**40, 1e300):
+            with pytest.raises(ValueError, match="does not fit"):
+                nl.sweep(fn, {"a": [large]})
+    assert result["z"].dtype == np.float32
+    np.testing.assert_array_equal(result["a"], A / 7)
+
+
+def test_progress(capsys):
+    fractions = []
+    nl.sweep(lambda a: {"z": a}, {"a": np.arange(8.0)}, chunk=2, progress=fractions.append)
+    assert fractions == [0, 0.25, 0.5, 0.75, 1]
+    nl.sweep(lambda a: {"z": a}, {"a": np.arange(8.0)})
+    assert capsys.readouterr() == ("", "")
+
+
+def test_one_device_runs_a_chunk_on_each_core(monkeypatch):
+    monkeypatch.setattr(runner, "cores", lambda: 2 * jax.local_device_count())
+    both = threading.Barrier(2, timeout=60)
+    arguments = runner.Runner._arguments
+
+    def meet(self, index):
+        both.wait()  # breaks unless two chunks are under way at once
+        return arguments(self, index)
+
+    monkeypatch.setattr(runner.Runner, "_arguments", meet)
+    np.testing.assert_array_equal(
+        nl.sweep(lambda a: {"z": -a}, {"a": range(4)}, chunk=1)["z"], [0, -1, -2, -3]
+    )
+
+
+@pytest.mark.parametrize("points", [1, 7, 1000, 10**6])
+@pytest.mark.parametrize("point_bytes", [8, 10**5, 10**9])
+def test_batches_fit_and_pad_little(points, point_bytes):
+    memory, lanes = 8 * 10**9, 4
+    for on_cpu, budget in [(True, CACHE_BYTES), (False, memory / 4)]:
+        size = batch_size(points, point_bytes, lanes, memory, on_cpu)
+        assert size == 1 or 1 < size <= budget / point_bytes
+        rounds = -(-points // (size * lanes))
+        assert rounds * size * lanes - points < rounds * lanes
+
+
+def test_the_estimate_of_memory_sees_what_a_gradient_keeps():
+    def run(a):
+        return jax.lax.scan(lambda y, _: (jnp.sin(a * y), None), jnp.linspace(0, 1, 1000), length=200)[
+            0
+        ].sum()
+
+    for fn in (lambda a: {"z": run(a)}, lambda a: {"z": jax.grad(run)(a)}):
+        program = Program(fn, {"a": A})
+        usage = jax.jit(jax.vmap(program.point)).lower({"a": A}).compile().memory_analysis()
+        assert 0.5 < program.working_bytes() * len(A) / usage.temp_size_in_bytes < 5
+
+
+def test_what_cannot_fit_is_refused_before_it_runs():
+    with pytest.raises(ValueError, match="results of 1,000,000,000,000,000 points"):
+        nl.sweep(lambda a, b, c: {"z": a}, dict.fromkeys("abc", np.arange(1e5)))
+    with pytest.raises(ValueError, match="smaller chunk="):
+        nl.sweep(lambda a: {"z": jnp.fft.fft(a * jnp.arange(1e8))[5]}, {"a": np.arange(1e4)}, chunk=10**4)
+
+
+@pytest.mark.parametrize(
+    ("axes", "error", "message"),
+    [
+        ([0.1, 0.2], TypeError, "axes must map"),
+        ({}, ValueError, "axes is empty"),
+        ({"a": []}, ValueError, "at least one number"),
+        ({"a": 0.5}, ValueError, "flat list"),
+        ({"a": np.ones((2, 2))}, ValueError, "flat list"),
+        ({"a": [[1], [1, 2]]}, ValueError, "ragged"),
+        ({"a": ["Godunov"]}, TypeError, "real numbers"),
+        ({"a": {1, 2}}, TypeError, "real numbers"),
+        ({"a": [1, np.nan]}, ValueError, "NaN"),
+        ({"a": np.ma.array([1, 2], mask=[0, 1])}, ValueError, "masked"),
+        ({"width": [1.0]}, TypeError, "width"),
+    ],
+)
+def test_bad_axes(axes, error, message):
+    with pytest.raises(error, match=message):
+        nl.sweep(lambda a: {"z": a}, axes)
+
+
+@pytest.mark.parametrize(
+    ("fn", "options", "error", "message"),
+    [
+        (None, {}, TypeError, "fn must be a function"),
+        (lambda a: a, {}, TypeError, "must return a dict"),
+        (lambda a: {}, {}, TypeError, "must return a dict"),
+        (lambda a: {"z": {"y": a}}, {}, TypeError, "one array of numbers"),
+        (lambda a: {"z": None}, {}, TypeError, "one array of numbers"),
+        (lambda a: {"z": a.astype(jnp.bfloat16)}, {}, TypeError, "bfloat16"),
+        (lambda a: {"a": a}, {}, ValueError, "also an axis"),
+        (lambda a: {"z": np.sin(a)}, {}, TypeError, "must use jax.numpy"),
+        (lambda a: {"z": 1 if a > 0 else 0}, {}, TypeError, "must use jax.numpy"),
+        (lambda a: {"z": a}, {"chunk": 0}, ValueError, "at least 1"),
+        (lambda a: {"z": a}, {"chunk": 2.5}, TypeError, "whole number"),
+        (lambda a: {"z": a}, {"progress": "yes"}, TypeError, "progress must"),
+        (lambda a: {"z": a}, {"store": ""}, TypeError, "path of a folder"),
+        (lambda a: {"z": a}, {"dims": {"y": "x"}}, ValueError, "returns only"),
+        (lambda a: {"z": a}, {"dims": {"z": "x"}}, ValueError, "one distinct name"),
+        (lambda a: {"z": [a]}, {"dims": {"z": "a"}}, ValueError, "also an axis"),
+        (lambda a: {"z": [a], "y": [a, a]}, {"dims": {"z": "x", "y": "x"}}, ValueError, "lengths 1 and 2"),
+    ],
+)
+def test_bad_functions_and_options(fn, options, error, message):
+    with pytest.raises(error, match=message):
+        nl.sweep(fn, {"a": A}, **options)

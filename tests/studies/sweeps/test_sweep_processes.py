@@ -1,0 +1,120 @@
+"""Sweeps in real processes: killed, on several devices, and under jax.distributed."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from nlcl_jax.studies.sweeps.store import read_store
+
+SCRIPT = """
+import os, signal, sys, warnings
+import jax, jax.numpy as jnp, numpy as np
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)  # compiling is most of the cost here
+warnings.simplefilter("error", RuntimeWarning)
+store, chunk, role = sys.argv[1], int(sys.argv[2]), sys.argv[3]
+if role.isdigit():
+    jax.config.update("jax_cpu_collectives_implementation", None)  # a sweep uses none
+    jax.distributed.initialize(
+        coordinator_address="127.0.0.1:29517",
+        coordinator_bind_address="127.0.0.1:29517",
+        num_processes=2,
+        process_id=int(role),
+        cluster_detection_method="deactivate",
+        initialization_timeout=120,
+    )
+import nlcl_jax as nl
+
+def fn(a, vmax):
+    problem = nl.Problem(
+        lambda t, x, rho: rho, lambda r: vmax * (1 - r), nl.Bump(-a, a), nl.Steps((-0.5, 0, 0.8)), (-1, 1)
+    )
+    return {"rho": nl.solve(problem, nl.LaxFriedrichs(), [0.2], cells=40, dt=0.004).rho[-1]}
+
+def progress(fraction):
+    if role == "killed" and fraction > 0.2:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+written, savez = [], np.savez
+def spy(path, **arrays):
+    written.extend(arrays["index"])
+    savez(path, **arrays)
+np.savez = spy
+
+if role == "killed" and hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])  # many cores could finish before the kill
+axes = {"a": np.linspace(0.1, 0.4, 23), "vmax": [0.5, 0.75, 1.0]}
+result = nl.sweep(fn, axes, store=store, chunk=chunk, progress=progress)
+np.savez = savez
+np.savez(f"{store}-{role}.npz", rho=result["rho"], written=written, devices=jax.device_count())
+"""
+POINTS = 69
+
+TWO_PROCESSES = 'ip link set lo up && { "$@" 1 & "$@" 0; first=$?; wait $! && exit $first; }'
+
+
+def launch(*arguments, devices=1, prefix=()):
+    environment = {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
+    environment |= {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices), "XLA_FLAGS": ""}
+    command = [*prefix, sys.executable, "-c", SCRIPT, *map(str, arguments)]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+
+
+def run(store, chunk, devices=1):
+    process = launch(store, chunk, "alone", devices=devices)
+    assert process.returncode == 0, process.stderr
+    return dict(np.load(f"{store}-alone.npz"))
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    rho = run(tmp_path_factory.mktemp("reference") / "store", 2)["rho"]
+    assert len(np.unique(rho.reshape(POINTS, -1), axis=0)) == POINTS
+    return rho
+
+
+@pytest.fixture(scope="module")
+def killed(tmp_path_factory):
+    store = tmp_path_factory.mktemp("killed") / "store"
+    process = launch(store, 2, "killed")
+    assert process.returncode == -signal.SIGKILL, process.stderr
+    return store
+
+
+@pytest.mark.parametrize(("chunk", "devices", "tolerance"), [(2, 1, 0), (7, 4, 1e-13)])
+def test_resume_after_kill_9(killed, uninterrupted, tmp_path, chunk, devices, tolerance):
+    store = shutil.copytree(killed, tmp_path / "store")
+    with pytest.warns(RuntimeWarning, match="lacks"):
+        missing = np.flatnonzero(read_store(store)["rho"][..., 0].isnull())
+    assert 0 < len(missing) < 0.8 * POINTS
+    resumed = run(store, chunk, devices)
+    assert resumed["devices"] == devices
+    assert sorted(resumed["written"]) == missing.tolist()
+    np.testing.assert_allclose(resumed["rho"], uninterrupted, rtol=0, atol=tolerance)
+
+
+def private_network():
+    for prefix in (["unshare", "-n"], ["unshare", "-rn"]):
+        if shutil.which("unshare") and shutil.which("ip"):
+            probe = subprocess.run([*prefix, "ip", "link", "set", "lo", "up"], capture_output=True)
+            if probe.returncode == 0:
+                return prefix
+    pytest.skip("no private network namespace: this needs `ip`, and leave to run `unshare -n`")
+
+
+def test_two_processes_compute_a_share_each(uninterrupted, tmp_path):
+    store = tmp_path / "store"
+    process = launch(store, 8, devices=2, prefix=[*private_network(), "sh", "-c", TWO_PROCESSES, "sh"])
+    assert process.returncode == 0, process.stderr
+    for rank in (0, 1):
+        result = np.load(f"{store}-{rank}.npz")
+        assert result["devices"] == 4
+        assert sorted(result["written"]) == list(range(rank, POINTS, 2))
+        np.testing.assert_allclose(result["rho"], uninterrupted, rtol=0, atol=1e-13)
+        np.testing.assert_array_equal(read_store(store)["rho"], result["rho"])

@@ -1,0 +1,305 @@
+import errno
+import json
+import shutil
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray
+
+import nlcl_jax as nl
+from nlcl_jax.studies.sweeps import identity
+from nlcl_jax.studies.sweeps.program import Program
+from nlcl_jax.studies.sweeps.store import read_store
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+AXES = {"a": np.linspace(0.5, 2, 4), "n": [1, 2, 3]}
+VERSION_1 = Path(__file__).with_name("sweep_store_v1")  # written by version 0.1.0; never write it again
+
+
+def power(scale=1.0):
+    return lambda a, n: {"power": scale * a**n, "pair": jnp.array([a, n]), "odd": n % 2 == 1}
+
+
+def assert_powers(result):
+    a, n = np.meshgrid(*AXES.values(), indexing="ij")
+    np.testing.assert_allclose(result["power"], a**n, rtol=1e-14)
+    np.testing.assert_array_equal(result["pair"], np.stack([a, n], axis=-1))
+    np.testing.assert_array_equal(result["odd"], n % 2 == 1, strict=True)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def chunks(folder):
+    return sorted(folder.glob("chunk-*.npz"))
+
+
+def assert_refused(store, message, fn=None, axes=AXES):
+    before = contents(store)
+    with pytest.raises(ValueError, match=message):
+        nl.sweep(fn or power(), axes, store=store)
+    assert contents(store) == before
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("finished") / "new" / "store"
+    assert_powers(nl.sweep(power(), AXES, store=folder, chunk=4))
+    return folder
+
+
+@pytest.fixture
+def store(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "store")
+
+
+def test_a_finished_store_is_read_without_compiling(store, caplog):
+    before = contents(store)
+    with jax.log_compiles():
+        result = nl.sweep(power(), AXES, store=str(store))
+    assert "XLA compilation" not in caplog.text
+    assert contents(store) == before
+    assert_powers(result)
+    xarray.testing.assert_identical(read_store(store), result)
+
+
+@pytest.mark.parametrize("chunk", [3, 4, 100])
+def test_only_the_missing_points_are_computed(store, chunk):
+    chunks(store)[1].unlink()
+    (store / ".partial-0123.npz").write_bytes(b"PK")
+    (store / "notes.txt").write_text("mine")
+    with pytest.warns(RuntimeWarning, match="lacks 4 of 12"):
+        assert np.flatnonzero(read_store(store)["power"].isnull()).tolist() == [4, 5, 6, 7]
+    assert_powers(nl.sweep(power(), AXES, store=store, chunk=chunk))
+    assert sorted(np.concatenate([np.load(path)["index"] for path in chunks(store)])) == list(range(12))
+    assert set(contents(store)) - {path.name for path in chunks(store)} == {"sweep.json", "notes.txt"}
+
+
+def test_ctrl_c_keeps_the_finished_chunks(tmp_path):
+    def interrupt(fraction):
+        if fraction > 0:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        nl.sweep(power(), AXES, store=tmp_path, chunk=2, progress=interrupt)
+    fractions = []
+    assert_powers(nl.sweep(power(), AXES, store=tmp_path, chunk=2, progress=fractions.append))
+    assert fractions[0] > 0
+
+
+def test_stored_failures_are_still_counted(tmp_path):
+    for _ in range(2):
+        with pytest.warns(RuntimeWarning, match="1 of 3 points failed"):
+            nl.sweep(lambda a: {"z": jnp.sqrt(a)}, {"a": [1.0, -1.0, 4.0]}, store=tmp_path)
+
+
+def test_a_damaged_chunk_is_computed_again(store):
+    first, second, third = chunks(store)
+    first.write_bytes(b"")
+    second.write_bytes(second.read_bytes()[:-40])
+    third.write_bytes(third.read_bytes().replace(np.float64(8).tobytes(), np.float64(9).tobytes()))
+    with pytest.warns(RuntimeWarning, match=f"damaged chunks.*{first.name}, {second.name}, {third.name}"):
+        assert_powers(nl.sweep(power(), AXES, store=store))
+    assert_powers(nl.sweep(power(), AXES, store=store))
+
+
+def test_no_flipped_byte_gives_a_wrong_number(store):
+    path = chunks(store)[0]
+    clean, expected = path.read_bytes(), read_store(store)["pair"].values
+    for place in np.random.default_rng(0).choice(len(clean), 150, replace=False):
+        path.write_bytes(clean[:place] + bytes([clean[place] ^ 4]) + clean[place + 1 :])
+        with warnings.catch_warnings(action="ignore"):
+            found = read_store(store)["pair"].values
+        assert ((found == expected) | np.isnan(found)).all()
+
+
+@pytest.mark.parametrize(
+    ("axes", "message"),
+    [
+        ({"a": AXES["a"] + [0, 0, 1e-15, 0], "n": [1, 2, 3]}, r"a\[2\] is 1.5, not 1.50"),
+        ({"a": AXES["a"], "n": [1, 2, 3, 4]}, "'n' has 3 values"),
+        ({"a": AXES["a"].astype(np.float32), "n": [1, 2, 3]}, "float64, not 4 of float32"),
+        ({"n": [1, 2, 3], "a": AXES["a"]}, r"\['a', 'n'\], not \['n', 'a'\]"),
+    ],
+)
+def test_other_axes_are_refused(store, axes, message):
+    assert_refused(store, f"other axes: .*{message}", axes=axes)
+
+
+def test_another_computation_is_refused(store):
+    assert_refused(store, "another computation: a formula", power(1 + 1e-15))
+    assert_refused(store, "another computation: it returned", lambda a, n: {"power": a**n})
+    with jax.enable_x64(False):
+        assert_refused(store, "another computation: .*float32")
+
+
+def variant(constant=0.1, entry=0.0, steps=3, seed=0, swap=False, single=False, rule=1.0, op=jnp.sin):
+    array = np.zeros(5000)
+    array[2500] = entry
+    on_device, key = jnp.asarray(array), jax.random.key(seed)
+    inner = jax.jit(lambda y: jax.lax.cond(y > 0, lambda: jnp.sum(y * on_device), lambda: y))
+    custom = jax.custom_jvp(lambda y: op(y))
+    custom.defjvp(lambda primals, tangents: (op(primals[0]), rule * tangents[0]))
+
+    def run(a):
+        step = jax.checkpoint(lambda y, _: (custom(inner(y)) + constant, None))
+        y = jax.lax.scan(step, a, length=steps)[0]
+        return y.astype(jnp.float32).astype(float) if single else y
+
+    def fn(a):
+        outputs = run(a) + jax.random.normal(key), jax.grad(run)(a)
+        return dict(zip("yz" if swap else "zy", outputs, strict=True))
+
+    return Program(fn, {"a": np.ones(1)}).fingerprint()
+
+
+def test_the_fingerprint_sees_every_change_and_nothing_else():
+    changes = {
+        "constant": np.nextafter(0.1, 1),
+        "entry": 1e-300,
+        "steps": 4,
+        "seed": 1,
+        "swap": True,
+        "single": True,
+        "rule": 2.0,
+        "op": jnp.cos,
+    }
+    plain = variant()
+    assert [name for name, value in changes.items() if variant(**{name: value}) == plain] == []
+    assert variant() == plain
+
+
+def test_the_fingerprint_sees_into_solve():
+    def fingerprint(height=0.5, exponent=2.0, time=0.1):
+        def fn(a):
+            problem = nl.Problem(
+                lambda t, x, rho: rho, lambda r: 1 - r**exponent, nl.Bump(-a, a), np.full(20, height), (0, 1)
+            )
+            return {"rho": nl.solve(problem, nl.LaxFriedrichs(), [time], cells=20, dt=0.004).rho}
+
+        return Program(fn, {"a": np.ones(1)}).fingerprint()
+
+    plain = fingerprint()
+    assert plain not in {fingerprint(height=0.6), fingerprint(exponent=2.5), fingerprint(time=0.101)}
+    assert fingerprint() == plain
+
+
+def test_a_callback_is_checked_by_its_values(tmp_path):
+    def through(function):
+        return lambda a, n: {"z": jax.pure_callback(function, a, a, vmap_method="expand_dims")}
+
+    nl.sweep(through(lambda a: np.sin(a)), AXES, store=tmp_path)
+    assert_refused(tmp_path, "'z' differs at a=0.5", through(lambda a: np.cos(a)))
+    with pytest.warns(RuntimeWarning, match="calls back into Python"):
+        nl.sweep(through(lambda a: np.sin(a)), AXES, store=tmp_path)
+
+
+def test_version_1_opens_and_resumes_after_an_upgrade(tmp_path, monkeypatch):
+    assert_powers(read_store(VERSION_1))
+    monkeypatch.setattr(identity, "_software", lambda: "later versions")
+    monkeypatch.setattr(identity, "SAMPLE", 4)
+    tokens = Program.fingerprint
+    monkeypatch.setattr(Program, "fingerprint", lambda self: "later " + tokens(self))
+    store = shutil.copytree(VERSION_1, tmp_path / "store")
+    chunks(store)[-1].unlink()
+    assert_refused(store, "another computation: 'power' differs at", power(1 + 1e-5))
+    with pytest.warns(RuntimeWarning, match=r"made with nlcl_jax 0\.1\.0.*4 of them were computed again"):
+        assert_powers(nl.sweep(power(), AXES, store=store))
+    # The new chunks carry the new fingerprint, so the check is exact again.
+    assert_refused(store, "another computation: a formula", power(1 + 1e-15))
+
+
+def test_an_upgrade_may_change_an_output_that_is_all_rounding(tmp_path, monkeypatch):
+    def with_drift(drift):
+        return lambda a, n: {"mass": a, "drift": drift * a}
+
+    nl.sweep(with_drift(1e-16), AXES, store=tmp_path)
+    monkeypatch.setattr(identity, "_software", lambda: "later versions")
+    assert_refused(tmp_path, "'drift' differs", with_drift(1e-11))
+    with pytest.warns(RuntimeWarning, match="computed again and agree"):
+        nl.sweep(with_drift(-3e-16), AXES, store=tmp_path)
+
+
+def test_a_folder_that_holds_something_else_is_refused(tmp_path):
+    (tmp_path / "thesis.tex").write_text("years of work")
+    assert_refused(tmp_path, "not a sweep's store: it holds 'thesis.tex'")
+    with pytest.raises(ValueError, match="not a sweep's store"):
+        read_store(tmp_path)
+    with pytest.raises(ValueError, match="is a file"):
+        nl.sweep(power(), AXES, store=tmp_path / "thesis.tex")
+    with pytest.raises(OSError, match="cannot create store"):
+        nl.sweep(power(), AXES, store=tmp_path / "thesis.tex" / "store")
+    assert contents(tmp_path) == {"thesis.tex": b"years of work"}
+
+
+@pytest.mark.parametrize(
+    "text", ["", "[]", '{"format": "other"}', '{"format": "nlcl_jax sweep", "version": 1}']
+)
+def test_a_damaged_or_foreign_manifest_is_refused(store, text):
+    (store / "sweep.json").write_text(text)
+    assert_refused(store, "damaged, or is not the manifest")
+
+
+@pytest.mark.parametrize(("old", "new"), [('"power"', "null"), ('"pair_dim_0"', '"a"'), ("1.5", "null")])
+def test_a_manifest_with_a_wrong_entry_is_refused(store, old, new):
+    manifest = store / "sweep.json"
+    manifest.write_text(manifest.read_text().replace(old, new))
+    assert_refused(store, "damaged, or is not the manifest")
+
+
+def test_a_newer_store_is_named_as_such(store):
+    (store / "sweep.json").write_text(json.dumps({"format": "nlcl_jax sweep", "version": 2}))
+    assert_refused(store, "version 2.*Upgrade")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_manifest_that_an_editor_saved_again(store, encoding):
+    manifest = store / "sweep.json"
+    manifest.write_text(manifest.read_text(), encoding=encoding, newline="\r\n")
+    assert_powers(nl.sweep(power(), AXES, store=store))
+
+
+def test_edited_axes_do_not_relabel_the_values(store):
+    manifest = store / "sweep.json"
+    manifest.write_text(manifest.read_text().replace("1.5,", "1.6,"))
+    with pytest.raises(ValueError, match="belongs to another sweep"):
+        read_store(store)
+
+
+def test_a_chunk_of_another_computation_is_refused(store, tmp_path):
+    nl.sweep(power(2.0), AXES, store=tmp_path / "other")
+    shutil.copy(chunks(tmp_path / "other")[0], store)
+    assert_refused(store, "another computation")
+    with pytest.raises(ValueError, match="two computations"):
+        read_store(store)
+
+
+def test_a_full_disk(store, monkeypatch):
+    def fill_up(path, **arrays):
+        path.write_bytes(b"PK")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    chunks(store)[0].unlink()
+    before = contents(store)
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", fill_up)
+        with pytest.raises(OSError, match=r"(?s)the disk is full.*saved so far are intact"):
+            nl.sweep(power(), AXES, store=store)
+    assert contents(store) == before
+    assert_powers(nl.sweep(power(), AXES, store=store))
+
+
+def test_a_process_left_alone_does_the_work_of_the_others(tmp_path, monkeypatch):
+    monkeypatch.setattr(jax, "process_count", lambda: 3)
+    monkeypatch.setattr(sys.modules[nl.sweep.__module__], "PATIENCE", 0.0)
+    with pytest.raises(ValueError, match=r"3 processes.*Pass store="):
+        nl.sweep(power(), AXES)
+    with pytest.warns(RuntimeWarning, match="computes their 8 points too"):
+        assert_powers(nl.sweep(power(), AXES, store=tmp_path))
