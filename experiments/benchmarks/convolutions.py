@@ -9,10 +9,12 @@ from timing import compiled, race, start
 
 import nlcl_jax as nl
 from nlcl_jax.numerics.convolution.methods import METHODS, choose
+from nlcl_jax.system.machine import memory_bytes
 
-TAPS = (4, 16, 64, 1000, 10_000)
-SIZES = {1: (10**3, 10**4, 10**5, 10**6), 256: (10**3, 10**4, 10**5)}  # 256 × 1e6 cells would need some 30 GB
-MOST_TAPS = {"direct": 64, "shifts": 16, "toeplitz": 64, "fft": np.inf}  # beyond these a method is far behind
+TAPS = (4, 16, 32, 64, 1000, 10_000)
+CELLS = (10**3, 10**4, 10**5, 10**6)
+BATCH = 256
+MOST_TAPS = {"direct": 64, "shifts": 64, "fft": np.inf}  # beyond these a method is far behind
 
 
 def run(
@@ -49,39 +51,43 @@ def coarse() -> None:
         )
 
 
+def nanoseconds(names: list[str], batch: int, cells: int, taps: int) -> dict[str, float]:
+    """For each method, the time of a whole run over its cells and steps."""
+    steps = 16 if batch > 1 else 2 ** round(np.log2(max(2e7 / (cells + taps), 256)))
+    work = batch * cells * steps
+    times = race(
+        [run(name, batch, cells, taps, steps) for name in names], 1 if work > 1e9 else 3 if work > 1e8 else 7
+    )
+    return dict(zip(names, times / work * 1e9, strict=True))
+
+
 def main() -> None:
     start()
     coarse()
     print("\nns for each cell and step")
     print(f"{'batch':>6}{'cells':>9}{'taps':>7}{''.join(f'{name:>10}' for name in METHODS)}   auto over best")
-    worst, growth = 1.0, 0.0
-    for batch, sizes in SIZES.items():
+    for batch in (1, BATCH):
+        worst, growth = 1.0, 0.0
         for taps in TAPS:
+            auto = next(name for name in METHODS if METHODS[name] is choose("auto", taps))
+            # A batched jnp.convolve is hundreds of times slower on a CPU; the table's benchmark shows it.
+            slow = {"direct"} if batch > 1 and jax.default_backend() == "cpu" else set()
+            names = [name for name in METHODS if taps <= MOST_TAPS[name] and name not in slow]
             auto_times = []
-            for cells in sizes:
-                work = batch * cells
-                steps = 4 ** round(
-                    np.log(max(4e7 / (batch * (cells + taps)), 4 if work > 1e7 else 16)) / np.log(4)
-                )
-                auto = next(name for name in METHODS if METHODS[name] is choose("auto", taps, cells + 1))
-                # A batched jnp.convolve is hundreds of times slower on a CPU; the table's benchmark shows it.
-                slow = {"direct"} if batch > 1 and jax.default_backend() == "cpu" else set()
-                names = [
-                    name for name in METHODS if name == auto or (taps <= MOST_TAPS[name] and name not in slow)
-                ]
-                calls = [run(name, batch, cells, taps, steps) for name in names]
-                times = dict(
-                    zip(names, race(calls, 2 if work > 1e7 else 5) / (work * steps) * 1e9, strict=True)
-                )
+            for cells in CELLS:
+                if 6 * 8 * batch * cells > memory_bytes():
+                    print(f"skipped {batch} runs of {cells} cells: not enough memory")
+                    continue
+                times = nanoseconds(names, batch, cells, taps)
                 ratio = times[auto] / min(times.values())
                 shown = "".join(f"{times[name]:10.1f}" if name in times else f"{'-':>10}" for name in METHODS)
                 print(f"{batch:6}{cells:9}{taps:7}{shown}   {ratio:.2f} ({auto})", flush=True)
                 worst = max(worst, ratio)
                 auto_times.append(times[auto] * cells)
+                if cells > CELLS[0]:  # what is far behind now is not tried on longer grids
+                    names = [name for name in names if times[name] <= 2 * times[auto]]
             growth = max(growth, *np.divide(auto_times[1:], auto_times[:-1]))
-        print(
-            f"So far: auto over best {worst:.2f} at worst; ten times the cells, {growth:.1f} times the time at worst."
-        )
+        print(f"At worst: auto over best {worst:.2f}; ten times the cells, {growth:.1f} times the time.")
 
 
 if __name__ == "__main__":

@@ -101,8 +101,8 @@ def _degree(program: _Program, arguments: Sequence[int]) -> int:
 
 @jax.custom_jvp
 def _maximum(a: jax.Array, b: jax.Array) -> jax.Array:
-    """`jnp.maximum`, in fewer instructions, and with no division in its derivative to split a step's loop."""
-    return jnp.where((a < b) | jnp.isnan(b), b, a)
+    """`jnp.maximum`, whose own derivative has a division that breaks a step into several loops on a CPU."""
+    return jnp.maximum(a, b)
 
 
 @partial(_maximum.defjvp, symbolic_zeros=True)

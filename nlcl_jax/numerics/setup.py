@@ -68,7 +68,7 @@ def _discretise(problem: Problem, scheme: Scheme, layout: Layout, reach: Any, dt
     method = scheme.discretise(problem, layout, jnp.asarray(dt, layout.dtype))
     a, b = problem.kernel.support()
     valid = problem.kernel.valid() & problem.initial.valid() & scheme.valid()
-    rounding = 1e-4 * layout.grid.h + 4 * jnp.finfo(dt.dtype).eps * (jnp.abs(a) + jnp.abs(b))
+    rounding = 1e-4 * layout.grid.h + 4 * jnp.finfo(jnp.result_type(dt)).eps * (jnp.abs(a) + jnp.abs(b))
     too_far = (a < reach[0] - rounding) | (b > reach[1] + rounding)
     fault = first_fault(
         (~valid, Code.INVALID_PARAMETER), (too_far, Code.KERNEL_PAST_REACH), (True, method.fault)

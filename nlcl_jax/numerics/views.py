@@ -12,15 +12,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
+
+from nlcl_jax.numerics.primitive import primitive
 
 KEPT = "nlcl_kept"
 
 
-def join(*parts: jax.Array) -> jax.Array:
-    """The parts end to end, as one array in memory."""
-    return _join_p.bind(*(part for part in parts if part.shape[-1]))
+def join(*arrays: jax.Array) -> jax.Array:
+    """The arrays end to end, as one array in memory."""
+    return _join_p.bind(*(u for u in arrays if u.shape[-1]))
 
 
 def settle(u: jax.Array) -> jax.Array:
@@ -55,66 +56,46 @@ def even(length: int) -> int:
     return length if length < 1000 else 120 * math.ceil(length / 120)
 
 
+def _zeros(like: jax.Array, length: int) -> jax.Array:
+    """Rows of zeros, batched and sharded as those of `like`."""
+    return jnp.zeros_like(like, shape=(*like.shape[:-1], length), out_sharding=jax.typeof(like).sharding)
+
+
 def between_zeros(u: jax.Array, before: int, total: int) -> jax.Array:
     """`total` entries: u, starting at `before`, and zeros around it."""
     if u.shape[-1] == total:
         return u
     if u.shape[-1] == 1:
-        return jnp.where(
-            jax.lax.broadcasted_iota(jnp.int32, (*u.shape[:-1], total), u.ndim - 1) == before, u, 0
-        )
-    zeros = lambda length: jnp.zeros((*u.shape[:-1], length), u.dtype)
-    return join(zeros(before), u, zeros(total - before - u.shape[-1]))
+        index = jax.lax.broadcasted_iota(jnp.int32, (*u.shape[:-1], total), u.ndim - 1)
+        return jnp.where(index == before, u, 0)
+    return join(_zeros(u, before), u, _zeros(u, total - before - u.shape[-1]))
 
 
-def _batch_first(args: Any, axes: Any) -> list[jax.Array]:
-    """The arguments of a batching rule, each with the batch as its first axis."""
-    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
-    return [
-        jax.lax.broadcast(arg, (size,)) if axis is None else jnp.moveaxis(arg, axis, 0)
-        for arg, axis in zip(args, axes, strict=True)
-    ]
-
-
-def primitive(name: str, compute: Any, shape: Any) -> Primitive:
-    """An operation on the last axis, which derivatives and batches see whole. `shape` gives its last axes."""
-    operation = Primitive(f"nlcl_{name}")
-    operation.def_impl(compute)
-    operation.def_abstract_eval(
-        lambda *args, **params: args[0].update(shape=(*args[0].shape[:-1], *shape(*args, **params)))
-    )
-    batching.primitive_batchers[operation] = lambda args, axes, **params: (
-        operation.bind(*_batch_first(args, axes), **params),
-        0,
-    )
-    mlir.register_lowering(operation, mlir.lower_fun(compute, multiple_results=False))
-    return operation
-
-
-def _copy(*parts: jax.Array) -> jax.Array:
+def _copy(*arrays: jax.Array) -> jax.Array:
     """A join that a CPU fuses with nothing: it has two parts at least, and two axes."""
-    if len(parts) == 1 and jax.__version_info__ >= (0, 12):  # earlier versions fuse across a barrier
-        return jax.lax.optimization_barrier(parts[0])
-    total = sum(part.shape[-1] for part in parts)
-    spare = [jnp.zeros((*parts[0].shape[:-1], 1), parts[0].dtype)] * (len(parts) == 1)
-    rows = jax.lax.optimization_barrier([part[None] for part in (*parts, *spare)])
-    return jax.lax.optimization_barrier(jnp.concatenate(rows, axis=-1))[0, ..., :total]
+    if len(arrays) == 1 and jax.__version_info__ >= (0, 12):  # earlier versions fuse across a barrier
+        return jax.lax.optimization_barrier(arrays[0])
+    spare = [_zeros(arrays[0], 1)] if len(arrays) == 1 else []
+    rows = jax.lax.optimization_barrier([u[None] for u in (*arrays, *spare)])
+    return jax.lax.optimization_barrier(jnp.concatenate(rows, axis=-1))[0, ..., : _length(*arrays)]
 
 
-def _split(whole: Any, *parts: Any) -> list[jax.Array]:
+def _length(*arrays: Any) -> int:
+    return sum(u.shape[-1] for u in arrays)
+
+
+def _split(whole: Any, *arrays: Any) -> list[jax.Array]:
     whole = ad.instantiate_zeros(whole)
-    lengths = [(part.aval if ad.is_undefined_primal(part) else part).shape[-1] for part in parts]
-    return [
-        part(whole, end - length, length) for end, length in zip(accumulate(lengths), lengths, strict=True)
-    ]
+    lengths = [(u.aval if ad.is_undefined_primal(u) else u).shape[-1] for u in arrays]
+    return [part(whole, end - n, n) for end, n in zip(accumulate(lengths), lengths, strict=True)]
 
 
 def _frames(u: jax.Array, *, count: int, length: int, hop: int, start: int) -> jax.Array:
     spans = math.ceil(length / hop)
-    if length == 1:
-        return u[..., start : start + count * hop : hop, None]
-    if count == 1 or (spans > 1 and count <= max(spans, 8)):
+    if count == 1 or length == 1 or (spans > 1 and count <= max(spans, 8)):
         u = between_zeros(u, 0, max(u.shape[-1], start + (count - 1) * hop + length))
+        if length == 1:
+            return u[..., start : start + count * hop : hop, None]
         return jnp.stack([u[..., start + i * hop : start + i * hop + length] for i in range(count)], axis=-2)
     total = (count + spans - 1) * hop
     rows = between_zeros(u[..., start : start + total], 0, total).reshape(*u.shape[:-1], -1, hop)
@@ -124,24 +105,15 @@ def _frames(u: jax.Array, *, count: int, length: int, hop: int, start: int) -> j
 def _overlap_add(rows: Any, u: Any, *, count: int, length: int, hop: int, start: int) -> list[jax.Array]:
     size, rows = u.aval.shape[-1], ad.instantiate_zeros(rows)
     if count <= math.ceil(length / hop) or length == 1:
-        pieces = [(start + i * hop, rows[..., i, :]) for i in range(count)]
+        pieces = {start + i * hop: rows[..., i, :] for i in range(count)}
     else:  # within each of these layers no two rows overlap
-        pieces = [
-            (
-                start + first,
-                between_zeros(rows[..., first : first + hop], 0, hop).reshape(*rows.shape[:-2], -1),
-            )
-            for first in range(0, length, hop)
-        ]
-    layers = [between_zeros(piece[..., : size - at], at, size) for at, piece in pieces if at < size]
+        flat = lambda layer: between_zeros(layer, 0, hop).reshape(*rows.shape[:-2], -1)
+        pieces = {start + first: flat(rows[..., first : first + hop]) for first in range(0, length, hop)}
+    layers = [between_zeros(piece[..., : size - at], at, size) for at, piece in pieces.items() if at < size]
     return [sum(layers[1:], layers[0])]
 
 
-_join_p = primitive(
-    "join",
-    lambda *parts: jnp.concatenate(parts, axis=-1),
-    lambda *parts: [sum(part.shape[-1] for part in parts)],
-)
+_join_p = primitive("join", lambda *arrays: jnp.concatenate(arrays, -1), lambda *arrays: [_length(*arrays)])
 mlir.register_lowering(_join_p, mlir.lower_fun(_copy, multiple_results=False), platform="cpu")
 ad.deflinear2(_join_p, _split)
 _frames_p = primitive("frames", _frames, lambda u, count, length, **_: (count, length))

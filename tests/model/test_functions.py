@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nlcl_jax.model.functions import pointwise, trace_pointwise
+from nlcl_jax.model.functions import TracedFunction, pointwise, trace_pointwise
 
 
 def formula(fn):
@@ -49,3 +49,8 @@ def test_formulas_are_alike_exactly_when_only_their_numbers_differ():
 )
 def test_degree_in_rho(fn, degree):
     assert formula(fn).degree(2) == degree
+
+
+def test_a_maximum_keeps_the_sign_of_zero():
+    for fn in (lambda x: 1 / jnp.maximum(-x, 0.0), lambda x: 1 / jnp.maximum(0.0, -x)):
+        assert jax.jit(TracedFunction.__call__)(trace_pointwise(fn, "fn(x)", float), 0.0) == np.inf

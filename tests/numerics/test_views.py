@@ -1,8 +1,9 @@
 import jax
 import numpy as np
 import pytest
+from jax.sharding import AxisType, PartitionSpec
 
-from nlcl_jax.numerics.views import frames, join, settle
+from nlcl_jax.numerics.views import frames, join, part, settle
 
 
 @pytest.mark.parametrize(
@@ -24,3 +25,14 @@ def test_a_join_of_batched_and_fixed_parts_transposes_to_slices():
     values, jacobian = jax.jit(jax.vmap(lambda u: (joined(u), jax.jacrev(joined)(u))))(u)
     np.testing.assert_array_equal(values, np.c_[[7, 7], 2 * u, u])
     np.testing.assert_array_equal(jacobian[1], np.r_[np.zeros((1, 3)), 2 * np.eye(3), np.eye(3)])
+
+
+def test_a_batch_keeps_an_explicit_sharding():
+    energy = lambda u: (join(np.ones(2), settle(part(u, 1, 2))) ** 2).sum()
+    with jax.set_mesh(jax.make_mesh((1,), ("i",), (AxisType.Explicit,), devices=jax.devices()[:1])):
+        slopes = jax.jit(jax.vmap(jax.grad(energy)))(jax.device_put(np.ones((2, 4)), PartitionSpec("i")))
+    np.testing.assert_array_equal(slopes, [[0, 2, 2, 0]] * 2)
+
+
+def test_zeros_follow_the_end():
+    np.testing.assert_array_equal(jax.jit(lambda u: frames(u, 3, 1, 2, 1))(np.arange(4.0)), [[1], [3], [0]])

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import ad
 
-from nlcl_jax.numerics.views import between_zeros, even, frames, primitive, settle
+from nlcl_jax.numerics.primitive import primitive
+from nlcl_jax.numerics.views import between_zeros, even, frames, settle
 
 _ROW = 16
 

@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from nlcl_jax.numerics.schemes.base import Method
@@ -36,13 +37,18 @@ def _batched_stretch(structure: Any, axes: tuple[int | None, ...], options: tupl
     return jax.jit(batched, donate_argnums=4, compiler_options=dict(options))
 
 
+def _stacked(*leaves: jax.Array) -> tuple[Any, int | None]:
+    """One leaf of every member, and its batch axis. What they all share is not repeated."""
+    if jax.dtypes.issubdtype(leaves[0].dtype, jax.dtypes.prng_key):
+        return jnp.stack(leaves), 0
+    stack = np.stack(leaves)
+    return (leaves[0], None) if (stack == stack[0]).all() else (stack, 0)
+
+
 def _start(batch: Batch, pool: ThreadPoolExecutor, programs: dict[Any, Future[Any]]) -> Stretches:
     """Trace in this thread, whose JAX settings the others would not see, and compile in another."""
-    methods = jax.device_get(batch.methods)
-    structure = jax.tree.structure(methods[0])
-    columns = jax.tree.leaves(jax.tree.map(lambda *leaves: np.stack(leaves), *methods))
-    axes = tuple(None if (column == column[0]).all() else 0 for column in columns)
-    numbers = tuple(column if axis == 0 else column[0] for column, axis in zip(columns, axes, strict=True))
+    methods, structure = batch.methods, jax.tree.structure(batch.methods[0])
+    numbers, axes = zip(*map(_stacked, *map(jax.tree.leaves, methods)), strict=True)
     begun = [loop.begin(method, None, batch.schedule.outputs, np) for method in methods]
     progress = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *begun))
     fixed = jax.device_put((numbers, batch.schedule, batch.clock))

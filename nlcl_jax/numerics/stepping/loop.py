@@ -56,7 +56,7 @@ def begin(method: Method, record: Callable[..., Any] | None, outputs: int, xp: A
 def _group(
     method: Method, record: Callable[..., Any] | None, schedule: Schedule, clock: Clock, run: Run, rows: Rows
 ) -> tuple[Run, Any]:
-    """Take the steps of one group. Returns the run, and an output or a blank for each segment."""
+    """Take the steps of one group. Returns the run, and for each segment an output, or zeros if it has none."""
     start, dt, times = clock
     dtype = method.dt.dtype
     shapes = jax.eval_shape(_observe, method, record, run, times[0])
@@ -101,7 +101,7 @@ def _store(outputs: dict[str, Any], slots: jax.Array, new: dict[str, Any]) -> di
     """Outputs start at zero, and are added to because that has a cheap derivative."""
 
     def add(old: jax.Array, new: jax.Array) -> jax.Array:
-        at = old.at[jnp.minimum(slots, len(old) - 1)]  # a blank adds nothing
+        at = old.at[jnp.minimum(slots, len(old) - 1)]  # a segment with no output adds zeros
         return (at.max if old.dtype == bool else at.add)(
             new, mode="promise_in_bounds", wrap_negative_indices=False
         )

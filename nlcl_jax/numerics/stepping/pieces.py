@@ -13,10 +13,19 @@ from nlcl_jax.system.machine import cores, default_device
 _CELLS = 2**17  # for each core, in a piece
 
 
-def in_pieces(fn: Callable[..., Any], cells: int) -> Callable[..., Any]:
-    """`fn`, which works on `cells` cells, with a rule for `vmap` that cuts the batch. Derivatives take it whole."""
-    if default_device().platform != "cpu":
-        return fn
+def equal_rows(members: np.ndarray, most: int) -> np.ndarray:
+    """The members in as few rows of one length, at most `most`, as will do. Repeats fill the last row."""
+    count = math.ceil(members.size / max(most, 1))
+    return np.resize(members, (count, math.ceil(members.size / count)))
+
+
+def in_pieces(function: Callable[..., Any], cells: int, *arguments: Any) -> Any:
+    """Call a function that works on `cells` cells, so that `vmap` cuts its batch. Derivatives take it whole."""
+    fn = jax.jit(function)
+    if (
+        default_device().platform != "cpu" or fn.trace(*arguments).jaxpr.effects
+    ):  # `checkify` would miss these
+        return fn(*arguments)
     batched = jax.custom_batching.custom_vmap(fn)
 
     @batched.def_vmap
@@ -25,11 +34,12 @@ def in_pieces(fn: Callable[..., Any], cells: int) -> Callable[..., Any]:
         flags = jax.tree.leaves(varies)
         axes = [0 if flag else None for flag in flags]
         batch = jax.vmap(lambda *leaves: fn(*jax.tree.unflatten(structure, leaves)), axes)
-        count = math.ceil(size / max(_CELLS * cores() // cells, 1))
-        if count <= 1:
+        most = _CELLS * cores() // cells
+        # A symbolic size cannot be cut, and a batch sharded over devices must not be.
+        if not isinstance(size, int) or size <= max(most, 1) or jax.local_device_count() > 1:
             results = batch(*leaves)
         else:
-            rows = np.resize(np.arange(size), (count, math.ceil(size / count)))  # repeats fill the last row
+            rows = equal_rows(np.arange(size), most)
             pick = lambda row: [leaf[row] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
             results = jax.lax.map(lambda row: batch(*pick(row)), rows)
             results = jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:size], results)
@@ -38,4 +48,4 @@ def in_pieces(fn: Callable[..., Any], cells: int) -> Callable[..., Any]:
     # `custom_vmap` has no reverse mode.
     whole = eqx.filter_custom_jvp(batched)
     whole.def_jvp(lambda primals, tangents: eqx.filter_jvp(fn, primals, tangents))
-    return whole
+    return whole(*arguments)

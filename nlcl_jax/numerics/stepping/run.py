@@ -57,7 +57,7 @@ def traced_run(
 ) -> Solution:
     """The whole run as one pure computation. A failure shows in its status and as NaN."""
     cells = sum(leaf.size for leaf in jax.tree.leaves(method.initial))
-    progress = in_pieces(jax.jit(loop.march), cells)(method, record, schedule, clock)
+    progress = in_pieces(loop.march, cells, method, record, schedule, clock)
     solution = judge(method, clock, progress, jnp)
     # A factor of 1 that turns NaN on failure. It depends on every parameter, so their derivatives turn NaN too,
     # at every order, even where the run's own derivative would have been zero.

@@ -8,6 +8,7 @@ import numpy as np
 from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.numerics.convolution.methods import FEWEST_FFT_TAPS
 from nlcl_jax.numerics.grid import Grid
+from nlcl_jax.numerics.stepping.pieces import equal_rows
 from nlcl_jax.system.machine import cores, default_device
 
 
@@ -41,9 +42,8 @@ def bands(kernels: list[Kernel], grid: Grid, coarse: bool) -> list[Band]:
         if coarse:  # a coarse convolution is sized for a kernel that fills a third of its reach
             fits &= narrow[widest] | (taps[widest] <= 3 * taps[left])
         members, left = left[fits], left[~fits]
-        count = (
-            math.ceil(members.size / _row_length(members.size, grid.cells, narrow[widest])) if on_cpu else 1
+        rows = equal_rows(
+            members, _row_length(members.size, grid.cells, narrow[widest]) if on_cpu else members.size
         )
-        rows = np.resize(members, (count, math.ceil(members.size / count)))  # repeats fill the last row
         found.append(Band((before[members].min(), after[members].max()), rows, narrow[widest]))
     return found

@@ -69,7 +69,7 @@ def limit_table(
 
     Args:
         problem: its own kernel is ignored.
-        kernel_family: for example `lambda a: Bump(-a, a)`.
+        kernel_family: makes a kernel from a plain float, as `lambda a: Bump(-a, a)` does.
         widths: positive numbers, in any order.
         time: when to compare.
         cells, scheme, dt: as in `solve`. All runs take the same steps.
@@ -129,28 +129,30 @@ def final_states(
     """The density at `time` for each width, and that of the local law for each of the time steps `local_steps`."""
     start, max_steps = checks.concrete(start, "start"), checks.count(max_steps, "max_steps", 1)
     times = output_times([checks.concrete(time, "time")], start)
-    kernels = [problem.replace(kernel=kernel_family(float(width))).kernel for width in widths]
+    kernels: list[Any] = [problem.replace(kernel=kernel_family(float(width))).kernel for width in widths]
 
     found = bands(kernels, grid, coarse=bool(tolerance))
     rows: list[tuple[Any, Any, float]] = [(row, band.reach, dt) for band in found for row in band.rows]
     # Within the reach of a narrow band, the local runs can share its program.
-    reach = found[-1].reach if found[-1].narrow else None
-    rows += [([widths.size + k], reach, step) for k, step in enumerate(local_steps)]
+    local_reach = found[-1].reach if found[-1].narrow else None
+    rows += [([widths.size + k], local_reach, step) for k, step in enumerate(local_steps)]
     kernels += [Dirac()] * len(local_steps)
-    classes = [type(kernel) for kernel in kernels]
+    kinds: list[Any] = [type(kernel) for kernel in kernels]
+    samples = dict(zip(kinds, kernels, strict=True))
 
     @cache
-    def band_setup(reach: Any, member: int) -> Setup:
+    def band_setup(reach: Any, kind: Any) -> Setup:
+        """Checked and traced once for each band and class of kernel."""
         return set_up(
-            problem.replace(kernel=kernels[member]), scheme, grid.cells, reach, convolution, dtype, tolerance
+            problem.replace(kernel=samples[kind]), scheme, grid.cells, reach, convolution, dtype, tolerance
         )
 
     def batches() -> Iterator[Batch]:
-        for row, reach, dt in rows:
-            dt = checks.time_step(dt)
-            steps = plan(times, start, dt, max_steps), (np.float64(start), np.float64(dt), times)
-            setups = [band_setup(reach, classes.index(classes[i])).with_kernel(kernels[i]) for i in row]
-            methods = [setup.method(dt) for setup in setups]
+        for row, reach, step in rows:
+            step = checks.time_step(step)
+            steps = plan(times, start, step, max_steps), (np.float64(start), np.float64(step), times)
+            setups = [band_setup(reach, kinds[i]).with_kernel(kernels[i]) for i in row]
+            methods = [setup.method(step) for setup in setups]
             yield from (Batch(list(alike), *steps) for _, alike in groupby(methods, jax.tree.structure))
 
     members = np.concatenate([row for row, *_ in rows])

@@ -35,6 +35,14 @@ def test_many_widths_in_padded_rows_and_of_mixed_classes_equal_their_own_runs():
     np.testing.assert_allclose([*table.rho, table.reference], alone, rtol=0, atol=1e-13)
 
 
+def test_a_formula_may_hold_a_random_key():
+    key = jax.random.key(0)
+    problem = LIMIT.replace(flux=lambda t, x, rho: rho * jax.random.uniform(key))
+    options = {"cells": 20, "dt": 0.002, "scheme": nl.LaxFriedrichs()}
+    table = nl.limit_table(problem, BUMPS, [0.25], time=0.1, reference=np.zeros(20), **options)
+    np.testing.assert_allclose(table.rho, nl.solve(problem, times=[0.1], **options).rho, rtol=0, atol=1e-14)
+
+
 def test_a_given_reference_serves_characteristics():
     table = nl.limit_table(
         LIMIT, BUMPS, [0.25], time=0.5, cells=50, scheme=nl.Characteristics(50), reference=np.zeros(50)
