@@ -1,5 +1,6 @@
 """The table's job: this library against what a user would otherwise write, and the whole command."""
 
+import compileall
 import multiprocessing
 import os
 import re
@@ -67,7 +68,7 @@ def _command(arguments: list[str], cache: str) -> None:
     )
 
 
-def main(rounds: int = 3) -> None:
+def main(rounds: int = 5) -> None:
     start()
     workers, preparation = {}, {}
     for name in CONTENDERS:
@@ -77,7 +78,9 @@ def main(rounds: int = 3) -> None:
         except baselines.Unavailable as reason:
             print(f"skipped {name}: {reason}")
 
-    readme = (Path(__file__).parents[2] / "README.md").read_text()
+    root = Path(__file__).parents[2]
+    compileall.compile_dir(root / "nlcl_jax", quiet=1)  # the bytecode that installing would write
+    readme = (root / "README.md").read_text()
     cache = tempfile.TemporaryDirectory()
     commands = {
         "nlcl table, cold": partial(_command, ["-m", "nlcl_jax", "table"], "off"),
