@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlcl_jax.numerics.convolution.methods import HIGHEST, Convolution, Fourier
-from nlcl_jax.numerics.views import frames, settle
+from nlcl_jax.numerics.views import frames, part, settle
 
 _POINTS = 6  # of the interpolating polynomial
 
@@ -47,7 +47,7 @@ class Coarse(Convolution):
         terms = [parts[_POINTS - q : _POINTS - q + length, q] for q in range(_POINTS)]
         gathered = settle(sum(terms[1:], terms[0]))
         around = frames(self.operator(gathered), math.ceil(self.outputs / self.stride), _POINTS, 1)
-        return jnp.matmul(around, shares.T, precision=HIGHEST).ravel()[: self.outputs]
+        return part(settle(jnp.matmul(around, shares.T, precision=HIGHEST).ravel()), 0, self.outputs)
 
 
 def coarse_error(weights: jax.Array, stride: int) -> jax.Array:
