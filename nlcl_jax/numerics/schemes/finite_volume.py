@@ -74,9 +74,8 @@ class FiniteVolume(Scheme):
             missed = sum(coarse_error(jax.lax.stop_gradient(w), stride) for w in filters) > layout.tolerance
         a, b = jax.lax.stop_gradient(problem.kernel.support())
         return Cells(
-            problem=with_fields(
-                problem, kernel=None, initial=None
-            ),  # other kernels and data share the program
+            # Without these two, other kernels and data share the loop's program.
+            problem=with_fields(problem, kernel=None, initial=None),
             scheme=self,
             grid=grid,
             dt=dt,

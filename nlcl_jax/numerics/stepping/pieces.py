@@ -22,9 +22,8 @@ def equal_rows(members: np.ndarray, most: int) -> np.ndarray:
 def in_pieces(function: Callable[..., Any], cells: int, *arguments: Any) -> Any:
     """Call a function that works on `cells` cells, so that `vmap` cuts its batch. Derivatives take it whole."""
     fn = jax.jit(function)
-    if (
-        default_device().platform != "cpu" or fn.trace(*arguments).jaxpr.effects
-    ):  # `checkify` would miss these
+    # `checkify` would miss an effect inside `custom_vmap`.
+    if default_device().platform != "cpu" or fn.trace(*arguments).jaxpr.effects:
         return fn(*arguments)
     batched = jax.custom_batching.custom_vmap(fn)
 
