@@ -150,8 +150,8 @@ def final_states(
     def batches() -> Iterator[Batch]:
         for row, reach, step in rows:
             step = checks.time_step(step)
-            steps = plan(times, start, step, max_steps), (np.float64(start), np.float64(step), times)
             setups = [band_setup(reach, kinds[i]).with_kernel(kernels[i]) for i in row]
+            steps = plan(times, start, step, max_steps), (np.float64(start), np.float64(step), times)
             methods = [setup.method(step) for setup in setups]
             yield from (Batch(list(alike), *steps) for _, alike in groupby(methods, jax.tree.structure))
 
