@@ -1,16 +1,18 @@
 """Solvers for nonlocal conservation laws, ∂t ρ + ∂x(f(t, x, ρ) · v(ρ ∗ η)) = 0."""
 
+from nlcl_jax import _released
 from nlcl_jax.io.fit_report import read_fit
 from nlcl_jax.io.measured.read import read_measurements
 from nlcl_jax.io.results import load
 from nlcl_jax.model import presets
-from nlcl_jax.model.boundaries import Inflow, Obstacles, Outflow, Periodic, Prescribed, Wall
+from nlcl_jax.model.boundaries import Boundary, Inflow, Obstacles, Outflow, Periodic, Prescribed, Wall
 from nlcl_jax.model.initial import Steps
-from nlcl_jax.model.kernels import Box, Bump, Dirac, Gaussian, LookAhead, Shaped, Tabulated
+from nlcl_jax.model.kernels import Box, Bump, Dirac, Gaussian, Kernel, LookAhead, Shaped, Tabulated
 from nlcl_jax.model.plane_kernels import Product, Radial
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import Average, Species, System
 from nlcl_jax.numerics.schemes.characteristics import Characteristics
+from nlcl_jax.numerics.schemes.finite_volume import FiniteVolume
 from nlcl_jax.numerics.schemes.godunov import Godunov
 from nlcl_jax.numerics.schemes.lax_friedrichs import LaxFriedrichs
 from nlcl_jax.numerics.schemes.muscl import Muscl
@@ -30,15 +32,20 @@ from nlcl_jax.studies.sweeps.store import read_store
 from nlcl_jax.studies.sweeps.sweep import sweep
 from nlcl_jax.version import __version__
 
+_released.install()
+
 __all__ = [
     "Average",
+    "Boundary",
     "Box",
     "Bump",
     "Characteristics",
     "Dirac",
+    "FiniteVolume",
     "Gaussian",
     "Godunov",
     "Inflow",
+    "Kernel",
     "LaxFriedrichs",
     "LookAhead",
     "Measurements",

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import settings
 from jax._src import compiler
 
-from nlcl_jax.backend.compiling import hasty_options
+from nlcl_jax.backend.compiling import fast_compile_options
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -33,8 +33,10 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def _hasty_options(*args, env_options_overrides=None, plain=compiler.get_compile_options, **kwargs):
-    return plain(*args, env_options_overrides=hasty_options() | (env_options_overrides or {}), **kwargs)
+def _fast_compile_options(*args, env_options_overrides=None, plain=compiler.get_compile_options, **kwargs):
+    return plain(
+        *args, env_options_overrides=fast_compile_options() | (env_options_overrides or {}), **kwargs
+    )
 
 
 @pytest.fixture(autouse=True)
@@ -42,4 +44,4 @@ def _quick_compilation(request, monkeypatch):
     """Small tests spend their time in the compiler, so only those marked `optimised` get its full effort."""
     jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)
     if "optimised" not in request.keywords and jax.default_backend() == "cpu":
-        monkeypatch.setattr(compiler, "get_compile_options", _hasty_options)
+        monkeypatch.setattr(compiler, "get_compile_options", _fast_compile_options)

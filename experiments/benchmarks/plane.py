@@ -9,9 +9,9 @@ import scipy.fft
 from timing import agree, compiled, race, start
 
 import nlcl_jax as nl
-from nlcl_jax.numerics.setup import set_up
+from nlcl_jax.numerics.planning.arguments import plan_run
 from nlcl_jax.numerics.stepping.run import eager_run
-from nlcl_jax.numerics.stepping.schedule import plan
+from nlcl_jax.numerics.stepping.schedule import schedule_steps
 
 RADIUS, WIND = 0.05, (1.0, 0.5)
 CROWD = nl.Problem(
@@ -46,13 +46,16 @@ def numpy_steps(
 def measure(cells: int, steps: int) -> float:
     dt = 0.4 / cells
     direct, method = (
-        set_up(CROWD, nl.Godunov(), (cells, cells), None, way, None).method(0.0, dt)
+        plan_run(CROWD, nl.Godunov(), (cells, cells), None, way, None).method(0.0, dt)
         for way in ("direct", "auto")
     )
     weights = [np.asarray(reading[0][0].operator) for reading in direct.stage.banks[0].convolutions]
     (rho,), (bank,), times = method.initial.rho, method.stage.banks, np.array([steps * dt])
     # In stretches of 16 steps, as a run of a few hundred has them: each stretch allocates its arrays afresh.
-    schedule, clock = plan(times, 0.0, dt, 2 * steps, eager_cells=1), (np.float64(0), np.float64(dt), times)
+    schedule, clock = (
+        schedule_steps(times, 0.0, dt, 2 * steps, eager_cells=1),
+        (np.float64(0), np.float64(dt), times),
+    )
     run = lambda: np.asarray(
         eager_run(method, None, schedule, clock, None)[0].rho[0]
     )  # `solve`, less its set-up

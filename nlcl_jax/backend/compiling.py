@@ -14,7 +14,7 @@ T = TypeVar("T")
 _SMALL = 2**15  # numbers in its largest array, up to which a program is not worth optimising
 
 
-def hasty_options() -> dict[str, int | str]:
+def fast_compile_options() -> dict[str, int | str]:
     """Options under which XLA compiles for a CPU two to five times sooner, into slower code."""
     options: dict[str, int | str] = {
         "xla_backend_optimization_level": 0,
@@ -36,12 +36,12 @@ def once(
 
     def decorate(fn: Callable[..., T]) -> Callable[..., T]:
         careful = jax.jit(fn, static_argnums=static)
-        hasty = jax.jit(fn, static_argnums=static, compiler_options=hasty_options())
+        fast = jax.jit(fn, static_argnums=static, compiler_options=fast_compile_options())
 
         @wraps(fn)
         def call(*args: PyTree) -> T:
-            in_haste = _top_level() and size(args[static]) <= _SMALL and default_device().platform == "cpu"
-            return (hasty if in_haste else careful)(*args)
+            small = _top_level() and size(args[static]) <= _SMALL and default_device().platform == "cpu"
+            return (fast if small else careful)(*args)
 
         return call
 

@@ -33,14 +33,14 @@ def concatenated(*arrays: jax.Array) -> jax.Array:
     return _join_p.bind(*arrays, overlay=False)
 
 
-def settle(u: jax.Array) -> jax.Array:
+def materialise(u: jax.Array) -> jax.Array:
     """u, computed once and held in memory, where XLA would compute it again inside each loop that reads it."""
     return _join_p.bind(u, overlay=False)
 
 
 def store(u: jax.Array, costly: bool) -> jax.Array:
     """u in memory. A CPU computes it again unless it is `costly`. A GPU stores any flux, to update in place."""
-    return _stored_p.bind(settle(u) if costly else u)
+    return _stored_p.bind(materialise(u) if costly else u)
 
 
 def repeated(u: jax.Array, end: int, count: int) -> jax.Array:
@@ -58,15 +58,15 @@ def smaller(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.where(b < a, b, a)
 
 
-def folded(values: jax.Array) -> jax.Array:
-    """Fewer values with the same maximum, of the shape `folded_shape`. A running maximum of them spares the cache."""
-    if (shape := folded_shape(values.shape)) == values.shape:
+def partial_maximum(values: jax.Array) -> jax.Array:
+    """Fewer values with the same maximum. A running maximum of them spares the cache."""
+    if (shape := partial_maximum_shape(values.shape)) == values.shape:
         return values
     length = shape[0]
     return reduce(larger, [values[: start + length][-length:] for start in range(0, len(values), length)])
 
 
-def folded_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+def partial_maximum_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
     if math.prod(shape) < 2**14:
         return shape
     return (even(shape[0] // 8 + 1),) if len(shape) == 1 else (shape[0] // 8 + 1, *shape[1:])

@@ -13,7 +13,7 @@ import numpy as np
 from nlcl_jax.host.files import atomic_write, check_writable
 from nlcl_jax.io.text import read_text
 from nlcl_jax.model.kernels import Tabulated
-from nlcl_jax.numerics.schemes.base import Scheme
+from nlcl_jax.numerics.methods.base import Scheme
 from nlcl_jax.studies.fits.models import Model
 from nlcl_jax.studies.fits.predictor import Local, Setup, Solver
 from nlcl_jax.studies.fits.result import Fit

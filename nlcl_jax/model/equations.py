@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from nlcl_jax.backend.derivatives import warn_on_derivative
-from nlcl_jax.backend.jaxprs import TracedFunction
+from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.tracing import is_traced
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.model import checks

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from nlcl_jax.backend.jaxprs import TracedFunction, mixes_points, trace_and_suspect
+from nlcl_jax.backend.formulas.functions import TracedFunction, mixes_points, trace_and_suspect
 
 T = TypeVar("T")
 Function = Callable[..., Any]

@@ -8,22 +8,22 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
-from nlcl_jax.backend.jaxprs import TracedFunction, trace
+from nlcl_jax.backend.formulas.functions import TracedFunction, trace
 from nlcl_jax.backend.tracing import concretised, is_traced
 from nlcl_jax.model import checks
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
-from nlcl_jax.numerics.first_step import first_step
-from nlcl_jax.numerics.grid import CellCounts, GivenReach, cell_count
-from nlcl_jax.numerics.policy import StepPolicy
-from nlcl_jax.numerics.profiles import Values
-from nlcl_jax.numerics.resolution import Resolution
-from nlcl_jax.numerics.schemes.base import Scheme
-from nlcl_jax.numerics.setup import Setup, set_up
+from nlcl_jax.numerics.mesh.grid import CellCounts, GivenReach, cell_count
+from nlcl_jax.numerics.mesh.reconstruction import Values
+from nlcl_jax.numerics.methods.base import Scheme
+from nlcl_jax.numerics.planning.arguments import Plan, plan_run
+from nlcl_jax.numerics.planning.default_step import first_step
+from nlcl_jax.numerics.planning.resolution import Resolution
+from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.status import Code, SolveError, Status
 from nlcl_jax.numerics.stepping.run import eager_run, traced_run
-from nlcl_jax.numerics.stepping.schedule import Times, check_steps, output_times, plan
+from nlcl_jax.numerics.stepping.schedule import Times, check_steps, output_times, schedule_steps
 
 MAX_STEPS = 10_000_000
 
@@ -75,24 +75,24 @@ def solve(
         SolveError: if an eager run fails. Under a transformation the run has `ok=False` instead, a `status`
             that names the cause, and NaN in its values and derivatives.
     """
-    setup = set_up(problem, scheme, cells, reach, convolution, dtype, tolerance)
+    plan = plan_run(problem, scheme, cells, reach, convolution, dtype, tolerance)
     start = checks.concrete(start, "start")
     times = output_times(times, start)
     max_steps = checks.count(max_steps, "max_steps", 1)
-    recorder = _recorder(record, setup, times.size)
-    resolution = Resolution(setup.inputs, setup.layout, start, float(times[-1]), recorder)
-    policy = StepPolicy(dt, lambda: first_step(setup, resolution), shortest=(times[-1] - start) / max_steps)
+    recorder = _recorder(record, plan, times.size)
+    resolution = Resolution(plan.inputs, plan.layout, start, float(times[-1]), recorder)
+    policy = StepPolicy(dt, lambda: first_step(plan, resolution), shortest=(times[-1] - start) / max_steps)
     check_steps(times, start, policy.dt, max_steps)
     doubts = resolution.check(policy.dt)
 
-    def attempt(dt: float, setup: Setup = setup) -> tuple[Solution, dict[str, Values] | None]:
+    def attempt(dt: float, plan: Plan = plan) -> tuple[Solution, dict[str, Values] | None]:
         steps, clock = (times, start, dt, max_steps), (np.float64(start), np.float64(dt), times)
-        if is_traced((setup.inputs, recorder)) or is_traced(method := setup.method(start, dt)):
-            return traced_run(setup, recorder, plan(*steps), clock), None
-        schedule = plan(*steps, cell_count(setup.layout.grids))
+        if is_traced((plan.inputs, recorder)) or is_traced(method := plan.method(start, dt)):
+            return traced_run(plan, recorder, schedule_steps(*steps), clock), None
+        schedule = schedule_steps(*steps, cell_count(plan.layout.grids))
         solution, parts = eager_run(method, recorder, schedule, clock, progress)
-        sudden = setup.layout.forecast and solution.status == "tolerance_missed" and not int(method.fault)
-        return attempt(dt, setup.exact_in_time()) if sudden else (solution, parts)
+        sudden = plan.layout.extrapolate and solution.status == "tolerance_missed" and not int(method.fault)
+        return attempt(dt, plan.exact_in_time()) if sudden else (solution, parts)
 
     solution, parts = policy.run(attempt, lambda result: _known(result[0].status))
     if throw and parts is not None and int(solution.status):
@@ -109,10 +109,10 @@ def default_dt(
     Call it with typical, concrete values to fix `dt` before you trace. A solution that leaves the range of its
     data can need less: an eager run then halves the step, and reports the one it took as `solution.dt`.
     """
-    setup = set_up(problem, scheme, cells, None, "auto", None)
+    plan = plan_run(problem, scheme, cells, None, "auto", None)
     start = checks.concrete(start, "start")
     end = float(output_times([checks.concrete(end, "end")], start)[0])
-    return first_step(setup, Resolution(setup.inputs, setup.layout, start, end))
+    return first_step(plan, Resolution(plan.inputs, plan.layout, start, end))
 
 
 def _known(status: Status) -> Status:
@@ -129,10 +129,10 @@ def _instability(solution: Solution, scheme: Scheme, parts: dict[str, Values]) -
     return f" With dt = {dt:.6g} the CFL number reached {cfl:.3g}; the limit is {limit:.3g}.{causes}"
 
 
-def _recorder(record: Callable[..., PyTree] | None, setup: Setup, outputs: int) -> TracedFunction | None:
+def _recorder(record: Callable[..., PyTree] | None, plan: Plan, outputs: int) -> TracedFunction | None:
     """Trace `record`, and check that what the run keeps fits in memory."""
-    dtype, equations = setup.layout.dtype, setup.inputs.equations
-    field = jax.ShapeDtypeStruct(tuple(grid.cells for grid in setup.layout.grids), dtype)
+    dtype, equations = plan.layout.dtype, plan.inputs.equations
+    field = jax.ShapeDtypeStruct(tuple(grid.cells for grid in plan.layout.grids), dtype)
     arguments = jax.ShapeDtypeStruct((), dtype), equations.named([field] * len(equations.species))
     try:
         recorder = None if record is None else trace(record, "record(t, rho)", *arguments)
@@ -141,7 +141,7 @@ def _recorder(record: Callable[..., PyTree] | None, setup: Setup, outputs: int) 
             f"record asks for {error}, but the species are {list(equations.names or ())}."
         ) from error
     kept = arguments[1] if recorder is None else recorder.shapes
-    setup.require_memory(
+    plan.require_memory(
         outputs * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(kept))
     )
     return recorder

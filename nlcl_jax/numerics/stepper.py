@@ -10,9 +10,9 @@ from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
-from nlcl_jax.numerics.grid import CellCounts, GivenReach
-from nlcl_jax.numerics.schemes.base import Method, Scheme
-from nlcl_jax.numerics.setup import set_up
+from nlcl_jax.numerics.mesh.grid import CellCounts, GivenReach
+from nlcl_jax.numerics.methods.base import Method, Scheme
+from nlcl_jax.numerics.planning.arguments import plan_run
 
 
 class Stepper(eqx.Module):
@@ -112,5 +112,5 @@ def stepper(
 
     A step has no memory, so `tolerance` is spent in space only.
     """
-    setup = set_up(problem, scheme, cells, reach, convolution, dtype, tolerance)
-    return Stepper(setup.exact_in_time().sound_method(0.0, checks.time_step(dt)))
+    plan = plan_run(problem, scheme, cells, reach, convolution, dtype, tolerance)
+    return Stepper(plan.exact_in_time().sound_method(0.0, checks.time_step(dt)))

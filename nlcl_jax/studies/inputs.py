@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from nlcl_jax.backend.jaxprs import TracedFunction
+from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.tracing import is_traced
 from nlcl_jax.model import checks
 from nlcl_jax.model.boundaries import Boundary, Ends, Inflow, Prescribed, sides_by_axis

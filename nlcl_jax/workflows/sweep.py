@@ -25,8 +25,8 @@ from nlcl_jax.io.scenario.parts import Part
 from nlcl_jax.model.checks import Domain
 from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.model.plane_kernels import Kernels, PlaneKernel
-from nlcl_jax.numerics.grid import GivenReach
-from nlcl_jax.numerics.policy import StepPolicy
+from nlcl_jax.numerics.mesh.grid import GivenReach
+from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.solve import default_dt
 from nlcl_jax.numerics.status import Code, Status
 from nlcl_jax.workflows.outputs import Outputs

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import nlcl_jax as nl
-from nlcl_jax.backend.coarse import Coarse, coarse_error
+from nlcl_jax.backend.convolution.coarse import Coarse, coarse_error
 from tests.reference import bump_cdf
 
 LF = nl.LaxFriedrichs()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import nlcl_jax as nl
-from nlcl_jax.backend.convolutions import METHODS, Fourier, Shifts, choose
-from nlcl_jax.backend.shifts import correlate
+from nlcl_jax.backend.convolution.line import METHODS, Fourier, Shifts, choose
+from nlcl_jax.backend.convolution.shifts import correlate
 
 
 @pytest.mark.parametrize(("taps", "outputs"), [(2, 4), (17, 16), (33, 1001), (200, 7), (700, 16_386)])

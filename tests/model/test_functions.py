@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nlcl_jax.backend.jaxprs import TracedFunction
+from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.model.functions import pointwise, trace_pointwise
 
 

@@ -5,8 +5,8 @@ import pytest
 from scipy.integrate import quad
 
 import nlcl_jax as nl
-from nlcl_jax.numerics.grid import Grid, resolve_reach
-from nlcl_jax.numerics.weights import cell_moments
+from nlcl_jax.numerics.mesh.grid import Grid, resolve_reach
+from nlcl_jax.numerics.mesh.kernel_weights import cell_moments
 from tests.reference import bump_cdf
 
 L = 0.23

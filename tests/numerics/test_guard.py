@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nlcl_jax as nl
-from nlcl_jax.numerics.guard import Guard
+from nlcl_jax.numerics.operators.guard import Guard
 
 
 def guarded(speed, top):

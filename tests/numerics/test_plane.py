@@ -11,8 +11,8 @@ import pytest
 import scipy.special
 
 import nlcl_jax as nl
-from nlcl_jax.numerics.grid import Window
-from nlcl_jax.numerics.weights import moments
+from nlcl_jax.numerics.mesh.grid import Window
+from nlcl_jax.numerics.mesh.kernel_weights import moments
 
 PI = np.pi
 TORUS, BOX = ((0.0, 1.0), (0.0, 1.0)), ((-1.0, 1.0), (-1.0, 1.0))

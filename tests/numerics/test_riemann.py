@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from nlcl_jax.numerics.riemann import affine_flux, general_flux
+from nlcl_jax.numerics.operators.riemann import affine_flux, general_flux
 
 FLUXES = {
     "concave": lambda xp, u: u * (1 - u),

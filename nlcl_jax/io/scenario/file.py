@@ -21,8 +21,8 @@ from nlcl_jax.model.checks import Domain, Scalar
 from nlcl_jax.model.plane_kernels import Kernels
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
-from nlcl_jax.numerics.grid import CellCounts
-from nlcl_jax.numerics.schemes.base import Scheme
+from nlcl_jax.numerics.mesh.grid import CellCounts
+from nlcl_jax.numerics.methods.base import Scheme
 
 VERSION = 1
 MAX_BYTES = 256 * 1024

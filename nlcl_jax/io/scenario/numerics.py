@@ -25,8 +25,8 @@ from nlcl_jax.io.scenario.checks import (
     one_of,
     pair_of,
 )
-from nlcl_jax.numerics.grid import CellCounts
-from nlcl_jax.numerics.schemes.base import Scheme
+from nlcl_jax.numerics.mesh.grid import CellCounts
+from nlcl_jax.numerics.methods.base import Scheme
 from nlcl_jax.numerics.schemes.characteristics import Characteristics
 from nlcl_jax.numerics.schemes.godunov import Godunov
 from nlcl_jax.numerics.schemes.lax_friedrichs import LaxFriedrichs

@@ -1,4 +1,4 @@
-"""What a finite-volume scheme states. `Cells` does the rest: ghost cells, averages, sources and the update."""
+"""What a finite-volume scheme states. Its method does the rest: ghost cells, averages, sources and the update."""
 
 import abc
 import math
@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nlcl_jax.model.equations import Equations
-from nlcl_jax.numerics.assembly import assemble
-from nlcl_jax.numerics.averaging import Plan, plans
-from nlcl_jax.numerics.cells import Cells
-from nlcl_jax.numerics.grid import Grid
-from nlcl_jax.numerics.norms import Norms
-from nlcl_jax.numerics.profiles import Constant, Values
-from nlcl_jax.numerics.schemes.base import Inputs, Layout, Scheme, step_for
-from nlcl_jax.numerics.transport import Face
+from nlcl_jax.numerics.mesh.grid import Grid
+from nlcl_jax.numerics.mesh.reconstruction import Constant, Values
+from nlcl_jax.numerics.methods.assembly import assemble
+from nlcl_jax.numerics.methods.base import Inputs, Layout, Norms, Scheme, step_for
+from nlcl_jax.numerics.methods.finite_volume import FiniteVolumeMethod
+from nlcl_jax.numerics.operators.averages import ConvolutionPlan, plans
+from nlcl_jax.numerics.operators.transport import Face
 
 
 class FiniteVolume(Scheme):
@@ -61,7 +60,7 @@ class FiniteVolume(Scheme):
         """The weights to convolve with, from those that are exact for the profile."""
         return weights
 
-    def plans(self, equations: Equations, layout: Layout, profile: Constant) -> tuple[Plan, ...]:
+    def plans(self, equations: Equations, layout: Layout, profile: Constant) -> tuple[ConvolutionPlan, ...]:
         spread = layout.spread + profile.spread
         return plans(
             equations,
@@ -75,7 +74,9 @@ class FiniteVolume(Scheme):
         )
 
     def layout(self, equations: Equations, requested: Layout) -> Layout:
-        return requested._replace(spread=self.spread(), forecast=requested.forecast and len(self.stages) == 1)
+        return requested._replace(
+            spread=self.spread(), extrapolate=requested.extrapolate and len(self.stages) == 1
+        )
 
     def working_numbers(self, equations: Equations, layout: Layout) -> int:
         points = self.profile.points ** (len(layout.grids) - 1)
@@ -84,9 +85,9 @@ class FiniteVolume(Scheme):
         )
         per_cell = 16 * len(equations.species) * len(layout.grids) * points
         return per_cell * math.prod(grid.cells for grid in layout.grids) + sum(
-            (4 + 4 * len(plan.readings) * points * (1 + self.profile.degree)) * padded(plan.windows)
+            (4 + 4 * len(plan.entries) * points * (1 + self.profile.degree)) * padded(plan.windows)
             for plan in self.plans(equations, layout, self.profile)
         )
 
-    def discretise(self, inputs: Inputs, layout: Layout, start: Array, dt: Array) -> Cells:
+    def discretise(self, inputs: Inputs, layout: Layout, start: Array, dt: Array) -> FiniteVolumeMethod:
         return assemble(self, inputs, layout, start, dt)

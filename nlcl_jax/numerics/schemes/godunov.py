@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, Float
 
+from nlcl_jax.numerics.operators.transport import Face
 from nlcl_jax.numerics.schemes.finite_volume import FiniteVolume
-from nlcl_jax.numerics.transport import Face
 
 
 class Godunov(FiniteVolume):

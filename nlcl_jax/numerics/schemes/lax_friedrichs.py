@@ -9,12 +9,11 @@ from jaxtyping import Array, Bool, Float
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.functions import with_slope
-from nlcl_jax.numerics.grid import Grid
-from nlcl_jax.numerics.norms import Norms
-from nlcl_jax.numerics.profiles import larger
-from nlcl_jax.numerics.schemes.base import step_for
+from nlcl_jax.numerics.mesh.grid import Grid
+from nlcl_jax.numerics.mesh.reconstruction import larger
+from nlcl_jax.numerics.methods.base import Norms, step_for
+from nlcl_jax.numerics.operators.transport import Face
 from nlcl_jax.numerics.schemes.finite_volume import FiniteVolume
-from nlcl_jax.numerics.transport import Face
 
 
 class LaxFriedrichs(FiniteVolume):

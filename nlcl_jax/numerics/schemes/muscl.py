@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
-from nlcl_jax.numerics.profiles import Constant, Linear, Values, limited_slope
+from nlcl_jax.numerics.mesh.reconstruction import Constant, Linear, Values, limited_slope
 from nlcl_jax.numerics.schemes.godunov import Godunov
 
 

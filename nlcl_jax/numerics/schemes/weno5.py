@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from nlcl_jax.numerics.profiles import Constant, Quartic, Values
+from nlcl_jax.numerics.mesh.reconstruction import Constant, Quartic, Values
 from nlcl_jax.numerics.schemes.finite_volume import FiniteVolume
 from nlcl_jax.numerics.schemes.godunov import Godunov
 
@@ -13,7 +13,7 @@ from nlcl_jax.numerics.schemes.godunov import Godunov
 class Weno5(Godunov):
     """Fifth order in space, third in time: for fifth order overall, take dt ∝ h^(5/3).
 
-    The convolution integrates a quartic in each cell, folded into the weights, so jumps in the kernel lose no
+    The convolution integrates a quartic in each cell, partial_maximum into the weights, so jumps in the kernel lose no
     order. Where a step would leave a bound that the equation keeps, its fluxes are drawn toward first order.
     """
 

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from nlcl_jax.backend.device import default_device, one_core_options
 from nlcl_jax.host.machine import cores
-from nlcl_jax.numerics.schemes.base import Method
+from nlcl_jax.numerics.methods.base import Method
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.stepping import loop
 from nlcl_jax.numerics.stepping.loop import Progress

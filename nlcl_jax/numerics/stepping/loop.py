@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from nlcl_jax.backend.jaxprs import TracedFunction
+from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.steps import repeatable
 from nlcl_jax.backend.views import larger
 from nlcl_jax.model.boundaries import Periodic
-from nlcl_jax.numerics.profiles import Values
-from nlcl_jax.numerics.schemes.base import Method
+from nlcl_jax.numerics.mesh.reconstruction import Values
+from nlcl_jax.numerics.methods.base import Method
 from nlcl_jax.numerics.status import Code, first_fault
 from nlcl_jax.numerics.stepping.schedule import Clock, Schedule
 
@@ -25,7 +25,7 @@ Totals = tuple[Float[Array, "species sides"], Float[Array, " species"] | None]
 _IMBALANCE = {4: 1e-2, 8: 1e-8}  # the share of the mass that rounding can explain, by the bytes of a number
 
 
-class Run(NamedTuple):
+class Carry(NamedTuple):
     """What passes from one step to the next."""
 
     state: PyTree
@@ -38,7 +38,7 @@ class Run(NamedTuple):
 class Progress(NamedTuple):
     """A run, and the outputs that it has filled in so far, with a first axis for the times."""
 
-    run: Run
+    run: Carry
     outputs: Outputs
 
 
@@ -53,7 +53,7 @@ def _variation(method: Method, rho: Values, species: int) -> Float[Array, ""]:
     return total
 
 
-def _observe(method: Method, record: TracedFunction | None, run: Run, t: jax.Array) -> Outputs:
+def _observe(method: Method, record: TracedFunction | None, run: Carry, t: jax.Array) -> Outputs:
     rho, (crossed, produced), named = method.densities(run.state), run.totals, method.equations.named
     mass, size = method.integrals(rho)
     assert method.content is not None
@@ -93,34 +93,34 @@ def begin(method: Method, record: TracedFunction | None, outputs: int, xp: Modul
     crossed = xp.zeros((species, 2 * len(method.grids)), dtype)
     totals = crossed, xp.zeros(species, dtype) if method.equations.has_source else None
     cfl = {name: xp.zeros(shape, dtype) for name, shape in method.watched.items()}
-    run = Run(jax.tree.map(xp.array, method.initial), totals, cfl)
+    run = Carry(jax.tree.map(xp.array, method.initial), totals, cfl)
     return Progress(run, _blank(method, record, xp, outputs))
 
 
 def _group(
-    method: Method, record: TracedFunction | None, schedule: Schedule, clock: Clock, run: Run, rows: Rows
-) -> tuple[Run, Outputs]:
+    method: Method, record: TracedFunction | None, schedule: Schedule, clock: Clock, run: Carry, rows: Rows
+) -> tuple[Carry, Outputs]:
     """Take the steps of one group. Returns the run, and for each segment an output, or zeros if it has none."""
     start, dt, times = clock
     dtype = method.dt.dtype
     add = partial(jax.tree.map, jnp.add)
 
-    def one_step(run: Run, t: jax.Array, fraction: jax.Array) -> Run:
+    def one_step(run: Carry, t: jax.Array, fraction: jax.Array) -> Carry:
         state, crossed, produced, cfl = method.advance(run.state, t, fraction)
         largest = lambda old, new: larger(old, jax.lax.stop_gradient(new))
-        return Run(state, add(run.totals, (crossed, produced)), jax.tree.map(largest, run.cfl, cfl))
+        return Carry(state, add(run.totals, (crossed, produced)), jax.tree.map(largest, run.cfl, cfl))
 
     advance = repeatable(one_step, run, method.dt, method.dt)
 
-    def segment(run: Run, row: Rows) -> tuple[Run, Outputs]:
+    def segment(run: Carry, row: Rows) -> tuple[Carry, Outputs]:
         first, padding, last_fraction, slot = row
         k = jnp.arange(schedule.length, dtype=jnp.int32)
         clock = (start + (first + jnp.maximum(k - padding, 0)).astype(dt.dtype) * dt).astype(dtype)
         fractions = jnp.where(k < padding, 0.0, jnp.where(k == schedule.length - 1, last_fraction, 1.0))
 
         def step(
-            carry: tuple[Run, PyTree], moment: tuple[jax.Array, jax.Array]
-        ) -> tuple[tuple[Run, PyTree], None]:
+            carry: tuple[Carry, PyTree], moment: tuple[jax.Array, jax.Array]
+        ) -> tuple[tuple[Carry, PyTree], None]:
             return (advance(carry[0], *moment), carry[0][:2] if schedule.partial else None), None
 
         # Each segment sums its own totals from zero, or float32 would lose the steps of a long run to rounding.
@@ -143,7 +143,7 @@ def _group(
         )
         if schedule.partial:  # a partial step is dropped, but not a fault that it met
             state, totals = jax.tree.map(lambda a, b: jnp.where(last_fraction < 1, a, b), before, run[:2])
-            run = Run(state._replace(fault=run.state.fault), totals, run.cfl)
+            run = Carry(state._replace(fault=run.state.fault), totals, run.cfl)
         return run._replace(totals=add(earlier, run.totals)), output
 
     if rows[0].size > 1:

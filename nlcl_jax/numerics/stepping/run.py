@@ -15,15 +15,15 @@ from jaxtyping import PyTree
 
 from nlcl_jax.backend.derivatives import differentiable
 from nlcl_jax.backend.device import on_device, one_core_options
-from nlcl_jax.backend.jaxprs import TracedFunction
+from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.pieces import in_pieces
 from nlcl_jax.backend.sharding import sharded_by_compiler
 from nlcl_jax.host.interrupt import deferred_interrupt
 from nlcl_jax.host.machine import cores
 from nlcl_jax.model.functions import with_fields
-from nlcl_jax.numerics.profiles import Values
-from nlcl_jax.numerics.schemes.base import Inputs, Layout, Method
-from nlcl_jax.numerics.setup import Reach, Setup, discretise
+from nlcl_jax.numerics.mesh.reconstruction import Values
+from nlcl_jax.numerics.methods.base import Inputs, Layout, Method
+from nlcl_jax.numerics.planning.arguments import Plan, Reach, discretise
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.status import Code, Interrupted, Status, first_fault
 from nlcl_jax.numerics.stepping import loop
@@ -67,11 +67,9 @@ def judge(method: Method, clock: Clock, progress: Progress, xp: ModuleType) -> S
     )
 
 
-def traced_run(setup: Setup, record: TracedFunction | None, schedule: Schedule, clock: Clock) -> Solution:
+def traced_run(plan: Plan, record: TracedFunction | None, schedule: Schedule, clock: Clock) -> Solution:
     """The whole run as one pure computation. A failure shows in its status and as NaN."""
-    return sharded_by_compiler(
-        partial(_whole, setup.layout), setup.inputs, setup.reach, record, schedule, clock
-    )
+    return sharded_by_compiler(partial(_whole, plan.layout), plan.inputs, plan.reach, record, schedule, clock)
 
 
 @partial(jax.jit, static_argnums=0)

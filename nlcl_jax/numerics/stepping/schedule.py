@@ -1,6 +1,6 @@
 """Output times turned into equal blocks of steps, which is the shape that `lax.scan` needs.
 
-Step n starts at start + n·dt. An output time between two steps is a partial step taken to the side: it is
+StepResult n starts at start + n·dt. An output time between two steps is a partial step taken to the side: it is
 recorded and then dropped, so it never changes the run. Steps are packed into *segments* of equal length,
 each ending in at most one output and padded at the front with steps of length zero. Segments are packed
 into *groups* of about √steps, the unit that reverse mode checkpoints.
@@ -79,7 +79,7 @@ def _eager_length(best: int, outputs: int, cells: int) -> int:
     return max(length for length in (1, 4, 16, 128) if length <= max(best, min(free, 16)))
 
 
-def plan(
+def schedule_steps(
     times: np.ndarray, start: float, dt: float, max_steps: int, eager_cells: int | None = None
 ) -> Schedule:
     """Lay out the steps from `start` through the sorted `times`. For an eager run, give the number of its cells."""

@@ -16,10 +16,10 @@ from nlcl_jax.model.equations import species_of
 from nlcl_jax.model.functions import Function
 from nlcl_jax.model.problem import Problem, check_problem
 from nlcl_jax.model.system import System
-from nlcl_jax.numerics.data import datum_on
-from nlcl_jax.numerics.grid import CellCounts, grids_for
-from nlcl_jax.numerics.policy import StepPolicy
-from nlcl_jax.numerics.schemes.base import Scheme
+from nlcl_jax.numerics.mesh.grid import CellCounts, grids_for
+from nlcl_jax.numerics.methods.base import Scheme
+from nlcl_jax.numerics.planning.data import datum_on
+from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.schemes.characteristics import Characteristics
 from nlcl_jax.numerics.schemes.lax_friedrichs import LaxFriedrichs
 from nlcl_jax.numerics.solution import Solution

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from nlcl_jax.numerics.grid import CellCounts
+from nlcl_jax.numerics.mesh.grid import CellCounts
 from nlcl_jax.studies.fields import Shown
 
 if TYPE_CHECKING:

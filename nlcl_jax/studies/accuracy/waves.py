@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from nlcl_jax.backend.jaxprs import TracedFunction
+from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.model.functions import trace_pointwise, with_slope
 
 _SAMPLES = 2**14  # intervals between the two states

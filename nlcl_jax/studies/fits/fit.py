@@ -6,7 +6,7 @@ import numpy as np
 
 from nlcl_jax.model import checks
 from nlcl_jax.model.kernels import Tabulated
-from nlcl_jax.numerics.schemes.base import Scheme
+from nlcl_jax.numerics.methods.base import Scheme
 from nlcl_jax.numerics.solve import MAX_STEPS
 from nlcl_jax.studies.fits import doubts, models
 from nlcl_jax.studies.fits.measurements import Measurements

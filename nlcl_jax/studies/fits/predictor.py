@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from nlcl_jax.model.kernels import Dirac
-from nlcl_jax.numerics.policy import StepPolicy
-from nlcl_jax.numerics.schemes.base import Scheme
+from nlcl_jax.numerics.methods.base import Scheme
+from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.studies.fits.measurements import Measurements
 from nlcl_jax.studies.fits.models import Model
 from nlcl_jax.studies.fits.road import Road

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nlcl_jax.numerics.policy import StepPolicy
-from nlcl_jax.numerics.schemes.base import Scheme
+from nlcl_jax.numerics.methods.base import Scheme
+from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.solve import default_dt, solve
 from nlcl_jax.numerics.status import Status
 from nlcl_jax.studies.fits import law, models

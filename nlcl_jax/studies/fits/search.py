@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Bool, Float
 
-from nlcl_jax.numerics.policy import StepPolicy
+from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.status import SolveError, Status
 
 # A point is a minimum if the linearised problem promises less than this share of the squared error,

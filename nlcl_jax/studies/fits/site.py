@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nlcl_jax.numerics.schemes.base import Scheme
+from nlcl_jax.numerics.methods.base import Scheme
+from nlcl_jax.numerics.operators.transport import Face
 from nlcl_jax.numerics.schemes.godunov import Godunov
-from nlcl_jax.numerics.transport import Face
 from nlcl_jax.studies.fits import models
 from nlcl_jax.studies.fits.models import Model
 from nlcl_jax.studies.fits.road import Road

@@ -9,8 +9,8 @@ import numpy as np
 from nlcl_jax.host.progress import progress_bar
 from nlcl_jax.model.functions import pointwise
 from nlcl_jax.model.kernels import Dirac
-from nlcl_jax.numerics.grid import GivenReach
-from nlcl_jax.numerics.policy import StepPolicy
+from nlcl_jax.numerics.mesh.grid import GivenReach
+from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.status import SolveError
 from nlcl_jax.studies.fits import law
 from nlcl_jax.studies.fits.intervals import Spread

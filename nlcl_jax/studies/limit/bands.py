@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from nlcl_jax.backend.coarse import stride_for
-from nlcl_jax.backend.convolutions import FEWEST_FFT_TAPS
+from nlcl_jax.backend.convolution.coarse import stride_for
+from nlcl_jax.backend.convolution.line import FEWEST_FFT_TAPS
 from nlcl_jax.backend.device import default_device
 from nlcl_jax.backend.pieces import equal_rows
 from nlcl_jax.host.machine import cores
-from nlcl_jax.numerics.grid import Grid
+from nlcl_jax.numerics.mesh.grid import Grid
 
 
 class Band(NamedTuple):

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from nlcl_jax.model import presets
-from nlcl_jax.numerics.grid import grids_for
+from nlcl_jax.numerics.mesh.grid import grids_for
 from nlcl_jax.numerics.schemes.lax_friedrichs import LaxFriedrichs
 from nlcl_jax.studies.limit.table import final_states, require_success
 

@@ -20,16 +20,16 @@ from nlcl_jax.model.kernels import Dirac
 from nlcl_jax.model.plane_kernels import Kernels, supports
 from nlcl_jax.model.problem import Problem, check_problem
 from nlcl_jax.model.system import System
-from nlcl_jax.numerics.grid import CellCounts, cell_count, grids_for
-from nlcl_jax.numerics.policy import StepPolicy
-from nlcl_jax.numerics.resolution import Resolution
-from nlcl_jax.numerics.schemes.base import Scheme
-from nlcl_jax.numerics.setup import Setup, set_up
+from nlcl_jax.numerics.mesh.grid import CellCounts, cell_count, grids_for
+from nlcl_jax.numerics.methods.base import Scheme
+from nlcl_jax.numerics.planning.arguments import Plan, plan_run
+from nlcl_jax.numerics.planning.resolution import Resolution
+from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.solve import MAX_STEPS, default_dt
 from nlcl_jax.numerics.status import SolveError, Status
 from nlcl_jax.numerics.stepping.batches import Batch, run_batches
-from nlcl_jax.numerics.stepping.schedule import output_times, plan
+from nlcl_jax.numerics.stepping.schedule import output_times, schedule_steps
 from nlcl_jax.studies.fields import Shown, given_field, l1_distance, last_field, shown_field
 from nlcl_jax.studies.limit.bands import bands
 
@@ -213,20 +213,20 @@ def final_states(
     samples = dict(zip(kinds, problems, strict=True))
 
     @cache
-    def band_setup(reach: Interval | None, kind: tuple[type, ...]) -> Setup:
+    def band_plan(reach: Interval | None, kind: tuple[type, ...]) -> Plan:
         """Checked and traced once for each band and class of kernel."""
-        return set_up(samples[kind], scheme, cells, reach, convolution, dtype, tolerance)
+        return plan_run(samples[kind], scheme, cells, reach, convolution, dtype, tolerance)
 
     def batches(rows: list[Row], exact: bool) -> Iterator[Batch]:
         for row, reach, step in rows:
             step = checks.time_step(step)
-            setups = [band_setup(reach, kinds[i]).with_kernels(problems[i]) for i in row]
-            schedule = plan(times, start, step, max_steps, len(row) * cell_count(grids))
+            plans = [band_plan(reach, kinds[i]).with_kernels(problems[i]) for i in row]
+            schedule = schedule_steps(times, start, step, max_steps, len(row) * cell_count(grids))
             steps = schedule, (np.float64(start), np.float64(step), times)
-            methods = [(setup.exact_in_time() if exact else setup).method(start, step) for setup in setups]
+            methods = [(plan.exact_in_time() if exact else plan).method(start, step) for plan in plans]
             yield from (Batch(list(alike), *steps) for _, alike in groupby(methods, jax.tree.structure))
 
-    inputs, layout, _ = band_setup(rows[0][1], kinds[rows[0][0][0]])
+    inputs, layout, _ = band_plan(rows[0][1], kinds[rows[0][0][0]])
     Resolution(inputs, layout, start, float(times[0])).check(dt)
     solutions: dict[int, Solution] = {}
     with progress_bar("limit table", progress) as report:

@@ -9,10 +9,10 @@ from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.functions import pointwise, with_fields
 from nlcl_jax.model.problem import Problem
-from nlcl_jax.numerics.cells import Cells
-from nlcl_jax.numerics.grid import GivenReach
+from nlcl_jax.numerics.mesh.grid import GivenReach
+from nlcl_jax.numerics.methods.finite_volume import FiniteVolumeMethod
+from nlcl_jax.numerics.planning.arguments import plan_run
 from nlcl_jax.numerics.schemes.lax_friedrichs import LaxFriedrichs
-from nlcl_jax.numerics.setup import set_up
 from nlcl_jax.studies.inputs import check_papers_form
 
 
@@ -33,24 +33,24 @@ def entropy_residual(
     """
     check_papers_form(problem, "The entropy inequality")
     rho = checks.vector(rho, "rho")
-    setup = set_up(with_fields(problem, initial=rho), LaxFriedrichs(blend), rho.size, reach, "auto", None)
-    cells = setup.sound_method(0.0, checks.time_step(dt))
-    dtype = setup.layout.dtype
+    plan = plan_run(with_fields(problem, initial=rho), LaxFriedrichs(blend), rho.size, reach, "auto", None)
+    cells = plan.sound_method(0.0, checks.time_step(dt))
+    dtype = plan.layout.dtype
     return _residual(cells, jnp.asarray(k, dtype), jnp.asarray(checks.scalar(t, "t"), dtype))
 
 
 @jax.jit
 def _residual(
-    cells: Cells, levels: Float[Array, "*levels"], t: Float[Array, ""]
+    cells: FiniteVolumeMethod, levels: Float[Array, "*levels"], t: Float[Array, ""]
 ) -> Float[Array, "*levels cells"]:
-    (rho,), lam, frame = cells.initial.rho, cells.dt / cells.grids[0].h, cells.wide
+    (rho,), lam, mesh = cells.initial.rho, cells.dt / cells.grids[0].h, cells.wide
     (after,) = cells.advance(cells.initial, t, jnp.ones_like(t)).state.rho
-    beside, closed = frame.around(cells.padded(frame, (rho,), t)[0], 0, 1)
+    beside, closed = mesh.around(cells.padded(mesh, (rho,), t)[0], 0, 1)
     sides, v = jnp.stack(beside), cells.face_speeds(cells.initial, t)[0][0][0]
     v = v if closed is None else jnp.where(closed, 0, v)
 
     def g(u: Float[Array, "#faces"]) -> Float[Array, " faces"]:
-        return pointwise(cells.equations.species[0].terms[0][0].flux, t, frame.points(0), u) * v
+        return pointwise(cells.equations.species[0].terms[0][0].flux, t, mesh.points(0), u) * v
 
     def flux(u: Float[Array, "2 faces"]) -> Float[Array, " faces"]:  # equation (2.6), with c held fixed
         return (g(u[0]) + g(u[1])) / 2 - (u[1] - u[0]) / (6 * lam)

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from nlcl_jax.backend.jaxprs import TracedFunction
+from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Interval, Numbers
 from nlcl_jax.model.functions import pointwise, with_slope
 from nlcl_jax.model.initial import Datum
 from nlcl_jax.model.kernels import Dirac, Kernel, Points
 from nlcl_jax.model.problem import Problem
-from nlcl_jax.numerics.grid import Grid
+from nlcl_jax.numerics.mesh.grid import Grid
+from nlcl_jax.numerics.planning.arguments import plan_run
 from nlcl_jax.numerics.schemes.lax_friedrichs import LaxFriedrichs
-from nlcl_jax.numerics.setup import set_up
 from nlcl_jax.studies.inputs import LineProblem, concrete_problem, elapsed, length, require_concrete
 
 _POINTS = 8192  # for a function of one variable
@@ -57,9 +57,9 @@ def initial_cells(problem: Problem, cells: int) -> Float[np.ndarray, " cells"]:
     """The datum's cell averages, as `solve` starts from them."""
     concrete_problem(problem, "The theory")
     with jax.enable_x64(True):
-        setup = set_up(problem, LaxFriedrichs(), cells, None, "auto", None)
-        require_concrete(setup.inputs, "The theory")
-        rho = np.asarray(_on_cells(setup.inputs.data[0], setup.layout.grids[0]), float)
+        plan = plan_run(problem, LaxFriedrichs(), cells, None, "auto", None)
+        require_concrete(plan.inputs, "The theory")
+        rho = np.asarray(_on_cells(plan.inputs.data[0], plan.layout.grids[0]), float)
     if not np.isfinite(rho).all():
         raise ValueError("initial gives NaN or infinity. It must be finite on the whole domain.")
     return rho

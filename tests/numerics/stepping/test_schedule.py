@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nlcl_jax.numerics.stepping.schedule import plan
+from nlcl_jax.numerics.stepping.schedule import schedule_steps
 
 
 @given(
@@ -13,7 +13,7 @@ from nlcl_jax.numerics.stepping.schedule import plan
 )
 def test_every_step_is_taken_once_and_every_output_is_met(ticks, per_step, start, eager_cells):
     positions = np.sort(ticks) / per_step
-    schedule = plan(start + 0.1 * positions, start, 0.1, 10**6, eager_cells)
+    schedule = schedule_steps(start + 0.1 * positions, start, 0.1, 10**6, eager_cells)
     taken, met = 0, []
     rows = (
         getattr(schedule, name)[: schedule.groups].ravel()
@@ -31,5 +31,7 @@ def test_every_step_is_taken_once_and_every_output_is_met(ticks, per_step, start
 
 
 def test_eager_runs_of_any_modest_length_share_one_program():
-    schedules = [plan(np.array([1.0]), 0.0, 1 / steps, 10**6, 400) for steps in (1, 7, 100, 1000, 8000)]
+    schedules = [
+        schedule_steps(np.array([1.0]), 0.0, 1 / steps, 10**6, 400) for steps in (1, 7, 100, 1000, 8000)
+    ]
     assert len({(one.length, one.first.shape, one.partial) for one in schedules}) == 1

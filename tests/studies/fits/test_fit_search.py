@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import nlcl_jax as nl
-from nlcl_jax.numerics.policy import StepPolicy
+from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.status import Code, Status
 from nlcl_jax.studies.fits.search import Trial, minimise
 

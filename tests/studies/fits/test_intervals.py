@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 import nlcl_jax as nl
-from nlcl_jax.numerics.policy import StepPolicy
+from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.status import Status
 from nlcl_jax.studies.fits.intervals import Spread
 from nlcl_jax.studies.fits.misfit import Misfit

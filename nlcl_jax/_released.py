@@ -1,0 +1,41 @@
+"""The module paths of earlier releases, kept alive for programs that import them and for pickles that name them."""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+
+# A module of a release, and the one that now holds its names. Both are inside `nlcl_jax`.
+MOVED = {
+    "backend.jaxprs": "backend.formulas.functions",
+    "backend.program": "backend.formulas.program",
+    "numerics.schemes.base": "numerics.methods.base",
+}
+# A name in a module of a release, and where it is now, if it did not simply move with its module.
+RENAMED: dict[str, str] = {}
+
+
+class _Former(ModuleType):
+    """A module that no longer exists. It imports its successor when a name is asked of it, and no sooner."""
+
+    def __getattr__(self, name: str) -> object:
+        path = self.__name__.removeprefix("nlcl_jax.")
+        now = RENAMED.get(f"{path}.{name}") or (path in MOVED and f"{MOVED[path]}.{name}")
+        if not now or (name.startswith("__") and name != "__all__"):
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        module, _, name = now.rpartition(".")
+        return getattr(import_module(f"nlcl_jax.{module}"), name)
+
+
+def _former(name: str) -> ModuleType:
+    if name not in sys.modules:
+        parent, _, own = name.rpartition(".")
+        sys.modules[name] = module = _Former(name)
+        module.__path__ = []
+        setattr(_former(parent), own, module)
+    return sys.modules[name]
+
+
+def install() -> None:
+    """Call it once the packages that still exist, and that held a former module, have been imported."""
+    for path in (*MOVED, *(name.rpartition(".")[0] for name in RENAMED)):
+        _former(f"nlcl_jax.{path}")

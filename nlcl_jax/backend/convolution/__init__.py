@@ -1,0 +1,1 @@
+"""Ways to convolve: shifted sums, FFTs and coarse grids."""

@@ -1,0 +1,216 @@
+"""From a jaxpr to a `Program`, with every number lifted out.
+
+Calls and branches are written out in line, and short vectors are taken apart. A formula of the plane then
+works on single numbers only, and `vmap` turns it into the plain loops that XLA fuses and vectorises.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from itertools import count
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, primitives
+
+from nlcl_jax.backend.formulas.program import JUMPS, PRIMITIVES, SUMS, Operation, Program
+
+_SHORT = 4  # the most entries of an array that is taken apart
+_ELEMENTWISE = SUMS | JUMPS | {"mul", "div", "max", "min", "abs", "select_n", "clamp", "square", "pow"}
+_ELEMENTWISE |= {
+    "integer_pow",
+    "sqrt",
+    "rsqrt",
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "tanh",
+    "logistic",
+    "sin",
+    "cos",
+}
+_ELEMENTWISE |= {"atan2", "and", "or", "not", "is_finite", "stop_gradient"}
+_FOLDS = {f"reduce_{fold}": fold for fold in ("max", "min", "and", "or")}
+_FOLDS |= {"reduce_sum": "add", "reduce_prod": "mul"}
+PRIMITIVES.update({name: getattr(primitives, f"{name}_p") for name in _FOLDS.values()})
+PRIMITIVES.update(integer_pow=primitives.integer_pow_p, select_n=primitives.select_n_p)
+PRIMITIVES.update(stop_gradient=primitives.stop_gradient_p, copy=primitives.copy_p)
+
+
+def _spread(
+    a: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: Sequence[int], **_: object
+) -> list[np.ndarray]:
+    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    return [np.broadcast_to(np.expand_dims(a, tuple(new)), shape)]
+
+
+# Operations that only move entries, done here on the numbers of their slots.
+_MOVES: dict[str, Callable[..., list[np.ndarray]]] = {
+    "broadcast_in_dim": _spread,
+    "concatenate": lambda *a, dimension: [np.concatenate(a, dimension)],
+    "reshape": lambda a, new_sizes, dimensions, **_: [
+        a.transpose(dimensions or range(a.ndim)).reshape(new_sizes)
+    ],
+    "rev": lambda a, dimensions: [np.flip(a, dimensions)],
+    "slice": lambda a, start_indices, limit_indices, strides: [
+        a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
+    ],
+    "squeeze": lambda a, dimensions: [a.squeeze(dimensions)],
+    "stack": lambda *a, axis: [np.stack(a, axis)],
+    "transpose": lambda a, permutation: [a.transpose(permutation)],
+    "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
+}
+
+
+def _short(atom: Var | Literal) -> bool:
+    shape = getattr(atom.aval, "shape", None)
+    return shape is not None and all(isinstance(n, int) for n in shape) and 0 < math.prod(shape) <= _SHORT
+
+
+class _Lifter:
+    """A value is the number of its slot, or, if it is short, an array of the slots of its entries."""
+
+    def __init__(self, rules: bool) -> None:
+        self.rules = rules  # whether custom derivatives are kept
+        self.slots = count()
+        self.numbers: dict[int, Any] = {}
+        self.literals: dict[int, Any] = {}
+        self.operations: list[Operation] = []
+        self.wholes: dict[tuple[object, ...], int] = {}
+        self.reduces_nothing = False
+
+    def emit(
+        self, name: str, params: dict[str, object], inputs: Sequence[Any], outputs: int = 1
+    ) -> list[int]:
+        slots = [next(self.slots) for _ in range(outputs)]
+        self.operations.append(Operation(name, tuple(params.items()), tuple(map(int, inputs)), tuple(slots)))
+        return slots
+
+    def number(self, value: Any) -> int:
+        self.numbers[slot := next(self.slots)] = value
+        return slot
+
+    def apart(self, slot: int, atom: Any) -> Any:
+        if not _short(atom):
+            return slot
+        if not atom.aval.shape:
+            return np.array(slot)
+        parts = np.reshape(self.emit("unpack", {}, [slot], atom.aval.size), atom.aval.shape)
+        self.wholes[parts.shape, *parts.flat] = slot
+        return parts
+
+    def whole(self, value: Any) -> int:
+        if np.ndim(value) == 0:
+            return int(value)
+        if (key := (value.shape, *value.flat)) not in self.wholes:
+            (self.wholes[key],) = self.emit("pack", {"shape": value.shape}, value.ravel())
+        return self.wholes[key]
+
+    def each(self, name: str, params: dict[str, object], *values: Any) -> np.ndarray:
+        def one(*slots: int) -> int:
+            if name == "pow" and self.literals.get(slots[1]) in (1, 2, 3, 4):
+                # A lifted exponent would cost a call to pow in every cell.
+                return self.emit("integer_pow", {"y": int(self.literals[slots[1]])}, slots[:1])[0]
+            return self.emit(name, params, slots)[0]
+
+        entries = np.broadcast(*values)
+        return np.reshape([one(*slots) for slots in entries], entries.shape)
+
+    def fold(self, name: str, value: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        rest = [n for axis, n in enumerate(value.shape) if axis not in axes]
+        terms = np.moveaxis(value, axes, range(len(axes))).reshape(-1, *rest)
+        params = dict(jax.make_jaxpr(jax.lax.mul)(1.0, 1.0).eqns[0].params) if name == "mul" else {}
+        return np.asarray(reduce(lambda a, b: self.each(name, params, a, b), terms))
+
+    def call(self, closed: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
+        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+        values = {v: self.apart(self.number(c), v) for v, c in zip(jaxpr.constvars, consts, strict=True)}
+        values.update(zip(jaxpr.invars, arguments, strict=True))
+
+        def read(atom: Var | Literal) -> Any:
+            if not isinstance(atom, Literal):
+                return values[atom]
+            slot = self.number(literal := np.asarray(atom.val, jnp.result_type(atom.aval)))
+            self.literals[slot] = None if literal.ndim else literal.item()
+            return self.apart(slot, atom)
+
+        for eqn in jaxpr.eqns:
+            values.update(zip(eqn.outvars, self.equation(eqn, list(map(read, eqn.invars))), strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def equation(self, eqn: JaxprEqn, values: list[Any]) -> list[Any]:
+        name, params = eqn.primitive.name, eqn.params
+        PRIMITIVES[name] = eqn.primitive
+        # A table of jnp.interp stays whole: its comparisons make no jumps.
+        if name == "jit" and params["name"] != "_interp":
+            return self.call(params["jaxpr"], values)
+        short = all(map(_short, (*eqn.invars, *eqn.outvars))) and not eqn.effects
+        if short and (found := self.short(eqn, values)) is not None:
+            return list(map(np.asarray, found))
+        slots = self.emit(name, params, list(map(self.whole, values)), len(eqn.outvars))
+        return list(map(self.apart, slots, eqn.outvars))
+
+    def short(self, eqn: Any, values: list[Any]) -> Any:
+        """The results of an equation on short arrays, or None if it must stay as it is."""
+        name, params = eqn.primitive.name, eqn.params
+        alike = len({atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars)}) == 1
+        if name == "convert_element_type" and alike:
+            return values
+        if name in _MOVES:
+            return _MOVES[name](*values, **params)
+        if name in _ELEMENTWISE:
+            return [self.each(name, params, *values)]
+        if name in _FOLDS:
+            self.reduces_nothing |= not params["axes"]
+            return [self.fold(_FOLDS[name], values[0], params["axes"])]
+        if (
+            name == "dot_general"
+            and alike
+            and params["dimension_numbers"] == (((values[0].ndim - 1,), (0,)), ((), ()))
+        ):
+            a, b = values
+            pairs = np.broadcast_arrays(a.reshape(a.shape + (1,) * (b.ndim - 1)), b)
+            return [self.fold("add", self.fold("mul", np.stack(pairs), [0]), [a.ndim - 1])]
+        if name == "cond":
+            return self.branches(params["branches"], values[0], values[1:])
+        if name in ("remat2", "checkpoint"):
+            return self.call(params["jaxpr"], values)
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            return self.custom(eqn, values) if self.rules else self.call(params["call_jaxpr"], values)
+        return None
+
+    def branches(self, branches: Sequence[ClosedJaxpr], index: np.ndarray, values: list[Any]) -> list[Any]:
+        """All branches, and a choice among them. As under `vmap`, no derivative enters one that is not taken."""
+        results = []
+        for k, branch in enumerate(branches):
+            held = lambda v, k=k: [
+                v if j == k else self.each("stop_gradient", {}, v) for j in range(len(branches))
+            ]
+            results.append(self.call(branch, [self.each("select_n", {}, index, *held(v)) for v in values]))
+        return [self.each("select_n", {}, index, *cases) for cases in zip(*results, strict=True)]
+
+    def custom(self, eqn: Any, values: list[Any]) -> Any:
+        """A custom derivative, traced now, while all that its rule closes over is alive."""
+        avals, closed = [atom.aval for atom in (*eqn.invars, *eqn.outvars)], eqn.params["num_consts"]
+        if len(eqn.outvars) != 1 or any(a.shape or not jnp.issubdtype(a.dtype, jnp.floating) for a in avals):
+            return None
+        call = lambda *inputs: eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))[0]
+        try:
+            rule = jax.make_jaxpr(jax.grad(call, tuple(range(closed, len(values)))))(*avals[:-1])
+        except jax.errors.UnexpectedTracerError:  # the rule closes over an argument of the function around it
+            return None
+        (value, own, _), (slopes, theirs, _) = lift(eqn.params["call_jaxpr"]), lift(rule, rules=False)
+        inputs = [*map(self.number, own + theirs), *values]
+        return self.emit("custom", {"value": value, "slopes": slopes}, inputs)
+
+
+def lift(closed: ClosedJaxpr, rules: bool = True) -> tuple[Program, tuple[Any, ...], bool]:
+    """The program, its numbers, and whether it sums or maximises over a single number, as array code would."""
+    lifter, variables = _Lifter(rules), closed.jaxpr.invars
+    arguments = tuple(next(lifter.slots) for _ in variables)
+    results = tuple(map(lifter.whole, lifter.call(closed, list(map(lifter.apart, arguments, variables)))))
+    program = Program(arguments, tuple(lifter.numbers), tuple(lifter.operations), results).pruned(results)
+    return program, tuple(lifter.numbers[slot] for slot in program.numbers), lifter.reduces_nothing

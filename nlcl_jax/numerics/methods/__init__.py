@@ -1,0 +1,1 @@
+"""One time step: on cells, or on particles."""

@@ -1,0 +1,153 @@
+"""What the time loop asks of a scheme."""
+
+import abc
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from nlcl_jax.backend.tree import Tree
+from nlcl_jax.model.equations import Equations
+from nlcl_jax.model.functions import Printed
+from nlcl_jax.numerics.mesh.ghost_cells import Mask
+from nlcl_jax.numerics.mesh.grid import Grid, Window
+from nlcl_jax.numerics.mesh.reconstruction import Densities
+
+
+class Layout(NamedTuple):
+    """The static choices of a run. A different layout is a different compilation."""
+
+    grids: tuple[Grid, ...]
+    windows: tuple[tuple[Window, ...], ...]  # [average][axis]
+    dtype: DTypeLike
+    convolution: str
+    tolerance: float
+    extrapolate: bool  # whether the tolerance may be spent in time too
+    spread: int = 0  # the cells by which the scheme widens each window
+
+
+class Inputs(NamedTuple):
+    """The numbers of a run, traced or not."""
+
+    equations: Equations
+    kernels: tuple[Any, ...]  # for each average a `Kernel`, or in the plane a `PlaneKernel`
+    data: tuple[Any, ...]  # for each species a `Datum` or a `PlaneProfile`
+    scheme: "Scheme"
+
+
+class Norms(NamedTuple):
+    """Suprema over the densities in the datum and the boundary data, the domain and the run's times."""
+
+    df: float  # of |∂f/∂ρ|
+    v: float  # of |v|
+    coupling: float  # of |f|, times that of |∂v(J(ρ))/∂ρ|
+    local: float  # of |∂(f·v)/∂ρ|, the wave speed of the local law
+    material: float  # of |f·v|, over that of |ρ|: the speed of the material itself
+
+
+class Scheme(Printed, Tree):
+    """A numerical method, before it meets a problem."""
+
+    order: ClassVar[int]  # of convergence, on smooth solutions
+    limit: ClassVar[float]  # the largest CFL number that a run may reach
+
+    @abc.abstractmethod
+    def default_dt(self, norms: Norms, grid: Grid, local: bool) -> float:
+        """The step that one axis allows, for `dt=None`. `local` says that the only kernel is `Dirac()`."""
+
+    def room(self, axes: int) -> float:
+        """The most that dt·(2ε/h² + |∂S/∂ρ|) may be, where nothing moves."""
+        return 1.0
+
+    @abc.abstractmethod
+    def layout(self, equations: Equations, requested: Layout) -> Layout:
+        """Settle the layout, or raise `ValueError` for a problem that the scheme cannot serve."""
+
+    @abc.abstractmethod
+    def working_numbers(self, equations: Equations, layout: Layout) -> int:
+        """About how many numbers a forward run holds at once."""
+
+    @abc.abstractmethod
+    def discretise(self, inputs: Inputs, layout: Layout, start: Array, dt: Array) -> "Method":
+        """Compute all that stays fixed through a run."""
+
+    def valid(self) -> jax.Array:
+        """The constructor's checks, for parameters that were traced when it ran."""
+        return jnp.asarray(True)
+
+
+class StepResult(NamedTuple):
+    """What one step did."""
+
+    state: PyTree
+    crossed: Float[Array, "species sides"]  # the mass that passed each side
+    produced: Float[Array, " species"] | None  # by the sources
+    # Parts of the CFL number of a whole step, at many points. The number is the sum of their maxima.
+    cfl: dict[str, Float[Array, "..."]]
+
+
+class Method(Tree):
+    """A scheme laid out for one problem and one time step."""
+
+    scheme: Scheme
+    grids: tuple[Grid, ...] = eqx.field(static=True)
+    dt: Float[Array, ""]
+    initial: PyTree  # the state at the start
+    fault: Int[Array, ""]  # a status code, for what is wrong before the first step
+    solid: Mask
+    content: Float[Array, "2 species"] | None  # the `integrals` of the datum
+
+    @property
+    @abc.abstractmethod
+    def equations(self) -> Equations: ...
+
+    @property
+    @abc.abstractmethod
+    def watched(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each part of a step's CFL number."""
+
+    @abc.abstractmethod
+    def advance(self, state: PyTree, t: Array, fraction: Array) -> StepResult:
+        """Go from t to t + fraction·dt; a fraction of 0 must change nothing."""
+
+    @abc.abstractmethod
+    def densities(self, state: PyTree) -> Densities:
+        """The cell averages of a state."""
+
+    @abc.abstractmethod
+    def face_speeds(self, state: PyTree, t: Array) -> Sequence[Sequence[Sequence[Array]]]:
+        """v on the faces of the grid, as [species][axis][term]."""
+
+    @abc.abstractmethod
+    def flow(self, state: PyTree, t: Array) -> Sequence[Sequence[Array]]:
+        """The flux at the cell centres, as [species][axis]."""
+
+    def integrals(self, rho: Densities) -> Float[Array, "2 species"]:
+        """∫ρ and ∫|ρ|."""
+        sums = [[u.sum() for u in rho], [jnp.abs(jax.lax.stop_gradient(u)).sum() for u in rho]]
+        return math.prod(grid.h for grid in self.grids) * jnp.array(sums)
+
+    def shown(self, state: PyTree) -> PyTree:
+        """The state as a `stepper` gives it out."""
+        return state
+
+    def taken(self, shown: PyTree) -> PyTree:
+        """The inverse of `shown`."""
+        return shown
+
+    def audit(self, state: PyTree, t: Array) -> Int[ArrayLike, ""]:
+        """A status code, for a fault that is too costly to look for in every step."""
+        return 0
+
+    def unstable(self, cfl: Float[Array, ""] | float) -> Bool[Array, ""] | bool:
+        return cfl > self.scheme.limit * (1 + 1e-5)
+
+
+def step_for(distance: float, speed: float) -> float:
+    """The time to cover `distance`. Where nothing moves any step will do, and the speed is taken as one."""
+    return distance / (speed or 1.0)

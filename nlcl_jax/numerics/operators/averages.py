@@ -1,0 +1,247 @@
+"""The averages c = η ∗ J(ρ), wherever a speed or a source reads them."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from nlcl_jax.backend.convolution.coarse import Coarse, coarse_error, stride_for
+from nlcl_jax.backend.convolution.line import Convolution, Shifts, choose
+from nlcl_jax.backend.convolution.plane import PlaneDirect, PlaneFourier, choose_in_plane
+from nlcl_jax.backend.tree import Tree
+from nlcl_jax.backend.views import join, keep, materialise, part
+from nlcl_jax.model.equations import AVERAGES, PLACE, STATE, TIME, Equations
+from nlcl_jax.model.kernels import Kernel
+from nlcl_jax.model.plane_kernels import PlaneKernel
+from nlcl_jax.numerics.mesh.ghost_cells import Location, Mesh, Padded, offsets, stacked
+from nlcl_jax.numerics.mesh.grid import Grid, Window
+from nlcl_jax.numerics.mesh.kernel_weights import moments
+from nlcl_jax.numerics.mesh.reconstruction import Constant, Values, limited_slope
+from nlcl_jax.numerics.operators.laws import Laws
+
+Filters = tuple[Convolution | PlaneDirect, ...]  # for the means, and then for any slopes
+
+
+class AverageEntry(NamedTuple):
+    """One entry of one average, in one location."""
+
+    average: int
+    entry: int
+    location: Location
+
+
+class ConvolutionPlan(NamedTuple):
+    """The entries of one field, which share a window, a method, and the field's transform."""
+
+    field: int
+    entries: tuple[AverageEntry, ...]
+    windows: tuple[Window, ...]
+    method: type
+    stride: int  # of a coarse convolution, or 1
+
+
+def plans(
+    equations: Equations,
+    grids: tuple[Grid, ...],
+    windows: Sequence[tuple[Window, ...]],
+    profile: Constant,
+    spread: int,
+    local: bool,
+    convolution: str,
+    tolerance: float,
+) -> tuple[ConvolutionPlan, ...]:
+    """What must be convolved, and how. With `local`, an average by `Dirac()` needs no convolution."""
+    choose(convolution, 1)  # a misspelt name is an error even if nothing is convolved
+
+    def read(k: int, e: int, location: Location) -> bool:
+        if location is None:
+            return any(one.source and one.source.degree((AVERAGES, k, e)) for one in equations.species)
+        return any(
+            term.speed.degree((STATE, k, e)) for one in equations.species for term in one.terms[location]
+        )
+
+    found = []
+    for field in range(len(equations.fields)):
+        entries = tuple(
+            AverageEntry(k, e, location)
+            for k, mean in enumerate(equations.averages)
+            for e in range(mean.entries)
+            for location in (*range(len(grids)), None)
+            if mean.field == field and not (local and mean.dirac) and read(k, e, location)
+        )
+        if not entries:
+            continue
+        hull = tuple(
+            Window(
+                max(windows[r.average][axis].left for r in entries) + spread,
+                max(windows[r.average][axis].right + (r.location != axis) for r in entries) + spread,
+            )
+            for axis in range(len(grids))
+        )
+        if len(grids) == 1:
+            method = choose(convolution, hull[0].taps, shared=len(entries) > 1 or profile.sloped)
+            steep = any(equations.averages[r.average].gradient for r in entries)
+            stride = 1 if steep else stride_for(hull[0].taps, tolerance)
+        else:
+            method, stride = choose_in_plane(convolution, hull[0].taps * hull[1].taps), 1
+        found.append(ConvolutionPlan(field, entries, hull, method, stride))
+    return tuple(found)
+
+
+class FieldAverages(Tree):
+    """The convolutions of one `ConvolutionPlan`."""
+
+    plan: ConvolutionPlan = eqx.field(static=True)
+    starts: tuple[int, ...] = eqx.field(static=True)  # the first cell that they read, on each axis
+    convolutions: tuple[tuple[Filters, ...], ...]  # [entry][Gauss point]
+    peaks: Float[Array, " entries"]  # how strongly one row of cells can act on each entry
+    gains: Float[Array, " entries"]  # and how strongly all can together
+    error: Float[Array, ""] | None  # the most by which coarsening changes c, over max|J|
+
+    def __init__(
+        self,
+        plan: ConvolutionPlan,
+        equations: Equations,
+        kernels: Sequence[Kernel | PlaneKernel],
+        grids: tuple[Grid, ...],
+        profile: Constant,
+        reweigh: Callable[[Array], Array],
+        dtype: DTypeLike,
+    ) -> None:
+        axes, h = len(grids), tuple(grid.h for grid in grids)
+        rings = [plan.method is PlaneFourier and equations.periodic(axis) for axis in range(axes)]
+        outputs = tuple(grid.cells + (not ring) for grid, ring in zip(grids, rings, strict=True))
+        self.plan = plan
+        self.starts = tuple(0 if ring else -w.left for w, ring in zip(plan.windows, rings, strict=True))
+        method: Callable[..., Convolution | PlaneDirect] = (
+            partial(Coarse, stride=plan.stride) if plan.stride > 1 else plan.method
+        )
+        if method is PlaneFourier:
+            before = tuple(w.left if ring else None for w, ring in zip(plan.windows, rings, strict=True))
+            method = partial(method, rings=before)
+
+        filters: dict[AverageEntry, list[list[Array]]] = {}
+        for k, e in dict.fromkeys(entry[:2] for entry in plan.entries):
+            nodes = [
+                (r, at)
+                for r in plan.entries
+                if r[:2] == (k, e)
+                for at, _ in offsets(profile, axes, r.location)
+            ]
+            along = e if equations.averages[k].gradient else None
+            found = moments(
+                kernels[k], h, plan.windows, profile.degree, jnp.array([at for _, at in nodes]), along
+            )
+            each_node = jax.vmap(lambda each: [reweigh(w).astype(dtype) for w in profile.filters(each)])(
+                found
+            )
+            for index, (entry, _) in enumerate(nodes):
+                filters.setdefault(entry, []).append([weights[index] for weights in each_node])
+        ordered = [filters[entry] for entry in plan.entries]
+        self.convolutions = tuple(
+            tuple(tuple(method(w, outputs[0] if axes == 1 else outputs) for w in node) for node in nodes)
+            for nodes in ordered
+        )
+        sizes = [jnp.abs(jax.lax.stop_gradient(nodes[0][0])) for nodes in ordered]
+        rows = [jnp.moveaxis(size, r.location or 0, 0) for size, r in zip(sizes, plan.entries, strict=True)]
+        self.peaks = jnp.stack([size.reshape(len(size), -1).sum(axis=1).max() for size in rows])
+        self.gains = jnp.stack([size.sum() for size in sizes])
+        error = lambda node: sum(coarse_error(jax.lax.stop_gradient(w), plan.stride) for w in node)
+        self.error = (
+            jnp.array([error(n) for nodes in ordered for n in nodes]).max() if plan.stride > 1 else None
+        )
+
+    @property
+    def inputs(self) -> tuple[int, ...]:
+        inputs = self.convolutions[0][0][0].inputs
+        return inputs if isinstance(inputs, tuple) else (inputs,)
+
+    def _sensed(self, laws: Laws, mesh: Mesh, padded: Sequence[Padded], t: Array) -> list[Values]:
+        """The cell averages of J, and then any slopes."""
+        fn, extra = laws.equations.fields[self.plan.field], int(mesh.profile.sloped)
+        starts, shape = [k - extra for k in self.starts], [n + 2 * extra for n in self.inputs]
+        if fn is None or (fn.degree(STATE) <= 1 and not fn.degree(PLACE)):
+            means = laws.sensed(
+                self.plan.field,
+                t,
+                (0.0,) * len(shape),
+                tuple(mesh.block(one.rho, starts, shape) for one in padded),
+            )
+        else:  # the average of J(ρ) is not J of the average
+            rho = tuple(mesh.inside(Padded(one.rho, None), starts, shape) for one in padded)
+            means = mesh.mean(laws.sensed(self.plan.field, t, mesh.points(None, starts, shape), rho), None)
+        if fn is not None or len(padded) > 1:
+            means = materialise(means)
+        if not extra:
+            return [means]
+
+        def shifted(along: int, by: int) -> Values:
+            cut = lambda u, axis: part(u, 1 + by * (axis == along), self.inputs[axis], mesh.last(axis))
+            return reduce(cut, range(len(shape)), means)
+
+        middle = shifted(0, 0)
+        return [
+            middle,
+            *(materialise(limited_slope(shifted(k, -1), middle, shifted(k, 1))) for k in range(len(shape))),
+        ]
+
+    def _fitted(self, c: Values, mesh: Mesh, location: Location) -> Values:
+        """c cut to its location. The two end faces of a ring get one value, so that rounding opens no leak."""
+        for axis, count in enumerate(mesh.shape(location)):
+            at = mesh.last(axis)
+            if c.shape[at] < count:
+                c = join(c, part(c, 0, 1, at), axis=at)
+            elif (
+                axis == location
+                and mesh.rings[axis]
+                and (self.plan.method is not Shifts or self.plan.stride > 1)
+            ):
+                c = jnp.where(mesh.index(axis, 0, count) == count - 1, part(c, 0, 1, at), c)
+            else:
+                c = part(c, 0, count, at)
+        return c
+
+    def __call__(self, laws: Laws, mesh: Mesh, padded: Sequence[Padded], t: Array) -> list[Values]:
+        """Each entry."""
+        first = self.convolutions[0][0][0]
+        transforms = [first.transform(u) for u in self._sensed(laws, mesh, padded, t)]
+
+        def at(node: Filters) -> Values:
+            return first.restore(reduce(jnp.add, (w.weigh(u) for w, u in zip(node, transforms, strict=True))))
+
+        return [
+            keep(stacked([self._fitted(at(node), mesh, entry.location) for node in nodes]))
+            for entry, nodes in zip(self.plan.entries, self.convolutions, strict=True)
+        ]
+
+
+def margins(
+    fields: Sequence[FieldAverages], grids: tuple[Grid, ...], profile: Constant, width: int
+) -> tuple[Window, ...]:
+    """The ghost cells that the fields read, and a flux that looks `width` cells each way."""
+    return tuple(
+        Window(
+            max([width, *(profile.halo - field.starts[axis] for field in fields)]),
+            max(
+                [
+                    width,
+                    *(
+                        profile.halo + field.starts[axis] + field.inputs[axis] - grid.cells
+                        for field in fields
+                    ),
+                ]
+            ),
+        )
+        for axis, grid in enumerate(grids)
+    )
+
+
+def steady(equations: Equations) -> bool:
+    """Whether nothing switches in time, so that the averages change smoothly."""
+    sudden = lambda name, fn: fn.degree(TIME) if name == "boundary" else fn.may_jump(TIME)
+    return not any(sudden(name, fn) for name, fn in equations.functions())

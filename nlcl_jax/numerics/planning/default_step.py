@@ -1,0 +1,83 @@
+"""The step that a run tries first when it is given none."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from nlcl_jax.backend.tracing import concretised, eagerly, is_traced
+from nlcl_jax.numerics.methods.base import Norms
+from nlcl_jax.numerics.methods.finite_volume import FiniteVolumeMethod
+from nlcl_jax.numerics.planning.arguments import Plan
+from nlcl_jax.numerics.planning.norms import Slopes, sample_norms
+from nlcl_jax.numerics.planning.resolution import Resolution
+
+_SHARE = 0.8  # of a scheme's room, that sources and diffusion get
+_STEEPENING = 1.5  # by how much the gradient of an average is expected to grow
+
+
+@jax.jit
+def _gradients(method: FiniteVolumeMethod, t: jax.Array) -> dict[tuple[int, int], Slopes]:
+    stage, found = method.stage, {}
+    peaks, gains = (
+        [value for field in stage.fields for value in getattr(field, name)] for name in ("peaks", "gains")
+    )
+    for entry, c, peak, gain in zip(
+        stage.entries, method.convolved(method.initial.rho, t), peaks, gains, strict=True
+    ):
+        if method.equations.averages[entry.average].gradient:
+            found[entry[:2]] = Slopes(_STEEPENING * jnp.abs(c).max(), peak, gain)
+    zero = jnp.zeros_like(t)
+    means = enumerate(method.equations.averages)
+    return {
+        (k, e): found.get((k, e), Slopes(zero, zero, zero))
+        for k, m in means
+        if m.gradient
+        for e in range(m.entries)
+    }
+
+
+def _require_concrete(plan: Plan) -> None:
+    equations = plan.inputs.equations
+    parts = [*equations.functions(), ("initial", plan.inputs.data), ("obstacles", equations.obstacles)]
+    parts += [
+        pair for one in equations.species for pair in (("boundary", one.sides), ("diffusion", one.diffusion))
+    ]
+    if any(mean.gradient for mean in equations.averages):
+        parts.append(("the kernels, through the gradient of an average", plan.inputs.kernels))
+    if traced := list(dict.fromkeys(name for name, part in parts if is_traced(part))):
+        raise ValueError(
+            f"the stable time step depends on {' and '.join(traced)}, which jit, vmap or grad is tracing. "
+            "Pass dt=; nl.default_dt gives a suitable one for typical values."
+        )
+
+
+def first_step(plan: Plan, resolution: Resolution) -> float:
+    """The scheme's own step. Unless an average is a gradient it ignores the kernels, so a batch and one run agree."""
+    plan = plan._replace(inputs=concretised(plan.inputs))
+    (equations, _, data, scheme), grids = plan.inputs, plan.layout.grids
+    if is_traced(plan.inputs):
+        _require_concrete(plan)
+    gradients = {}
+    if any(mean.gradient for mean in equations.averages):
+        with eagerly():
+            method = plan.method(resolution.start, 1.0)
+            gradients = _gradients(method, jnp.asarray(resolution.start, method.dt.dtype))
+    norms, stiffness = sample_norms(equations, data, grids, *resolution.samples(), gradients)
+    local = all(mean.dirac for mean in equations.averages)
+    # Each axis takes its part of the CFL number, and so do the sources and the diffusion.
+    steps = [
+        min(
+            (scheme.default_dt(own[axis], grid, local) for own in norms if any(own[axis][1:])),
+            default=math.inf,
+        )
+        for axis, grid in enumerate(grids)
+    ]
+    if min(steps) == math.inf:
+        steps = [scheme.default_dt(Norms(0, 0, 0, 0, 0), grid, local) for grid in grids]
+    diffusion = max(
+        (float(one.diffusion) for one in equations.species if one.diffusion is not None), default=0.0
+    )
+    if rate := stiffness + diffusion * sum(2 / grid.h**2 for grid in grids):
+        steps.append(_SHARE * scheme.room(len(grids)) / rate)
+    return resolution.seeing(steps[0] if len(steps) == 1 else 1 / sum(1 / step for step in steps))

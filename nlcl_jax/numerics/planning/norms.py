@@ -1,0 +1,186 @@
+"""Sampled norms of f, v and S over the range of the data, from which a scheme takes its default step."""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from nlcl_jax.backend.compiling import once
+from nlcl_jax.backend.tracing import eagerly
+from nlcl_jax.model.equations import AVERAGES, PLACE, STATE, TIME, Equations, Term
+from nlcl_jax.model.functions import pointwise, with_slope
+from nlcl_jax.model.initial import Datum, PlaneProfile
+from nlcl_jax.numerics.mesh.cell_data import data_points, initial_cells, solid_cells
+from nlcl_jax.numerics.mesh.ghost_cells import Point
+from nlcl_jax.numerics.mesh.grid import Grid, cell_count
+from nlcl_jax.numerics.methods.base import Norms
+from nlcl_jax.numerics.operators.laws import Averages, Laws, extent, finite, with_entry
+
+_STATES = 65
+
+
+class Slopes(NamedTuple):
+    """One entry of a gradient of an average, which the range of the data does not bound."""
+
+    size: Float[Array, ""]
+    peak: Float[Array, ""]  # as in `FieldAverages`
+    gain: Float[Array, ""]
+
+
+def _sup(values: Array) -> Float[Array, ""]:
+    return jnp.abs(finite(values)).max()
+
+
+def _term(
+    laws: Laws,
+    term: Term,
+    i: int,
+    t: Array,
+    x: Point,
+    c: Averages,
+    sensitivities: dict[tuple[int, int], Array],
+) -> tuple[Float[Array, "5"], Array]:
+    """The `Norms` of one product, and whether its flux, that flux's slope and its speed are numbers throughout."""
+    equations, (least, top) = laws.equations, laws.densities[i]
+    share = np.linspace(0, 1, _STATES, dtype=t.dtype).reshape(1, *[1] * len(x), -1)
+    rho = least * (1 - share) + top * share
+    tied = [k for k, mean in enumerate(equations.averages) if (k, 0) not in sensitivities]
+
+    def speed(rho: Array) -> Array:
+        own = reduce(
+            lambda c, k: with_entry(c, k, 0, laws.sensed(equations.averages[k].field, t, x, (rho,))), tied, c
+        )
+        return pointwise(lambda v, _: v, laws.speed(term.speed, t, x, own), rho)
+
+    (f, df), (v, dv) = with_slope(partial(laws.flux, term.flux, i, t, x), rho), with_slope(speed, rho)
+    # A guard makes even 1/r finite in vacuum, but no step could follow it.
+    sound = lambda values: jnp.isfinite(values).all() & (_sup(values) <= 1e4 * _sup(values[..., 1:-1]))
+    dv, steepest = (
+        finite(dv),
+        _sup(dv[..., 1:]) if laws.average_guards and any(laws.average_guards) else _sup(dv),
+    )
+    for (k, e), sensitivity in sensitivities.items():
+        if term.speed.degree((STATE, k, e)):
+            varied = lambda value, k=k, e=e: laws.speed(term.speed, t, x, with_entry(c, k, e, value))
+            steepest += _sup(with_slope(varied, c[k][e])[1][..., 1:]) * sensitivity
+    size = jnp.maximum(top, -least)
+    norms = [
+        _sup(df),
+        _sup(v),
+        _sup(f) * steepest,
+        _sup(df * v + f * dv),
+        _sup(f * v) / jnp.where(size > 0, size, 1),
+    ]
+    return jnp.stack(norms), jnp.stack([sound(f), sound(df), sound(v) | (len(equations.averages) > 1)])
+
+
+@once(2, cell_count)
+def _sampled(
+    equations: Equations,
+    data: Sequence[Datum | PlaneProfile],
+    grids: tuple[Grid, ...],
+    t: Array,
+    x: Point,
+    boundary_times: Array,
+    gradients: dict[tuple[int, int], Slopes],
+) -> PyTree[Array]:
+    solid = solid_cells(equations, grids, t.dtype)
+    points, rho = data_points(
+        equations, grids, initial_cells(data, grids, t.dtype, solid), solid, boundary_times
+    )
+    laws, axes = Laws(equations, t[0], points, rho, 0.0), len(grids)
+    along = lambda values, axis: values.reshape([-1 if k == axis else 1 for k in range(axes + 2)])
+    t, x = along(t, 0), tuple(along(values, 1 + axis) for axis, values in enumerate(x))
+    # Several species are sampled only where the data put them together: a law may be undefined elsewhere.
+    extremes = jnp.stack([pick(u) for u in rho for pick in (jnp.argmin, jnp.argmax)])
+    picked = jnp.concatenate([extremes, jnp.linspace(0, rho[0].size - 1, _STATES).astype(extremes.dtype)])
+    states = tuple(along(u[picked], axes + 1) for u in rho)
+    there = tuple(along(values[picked], axes + 1) for values in points)
+
+    def spread(ends: Array, order: int) -> Array:
+        """Values across a range, each average's in another order, so that together they come near the corners."""
+        share = (np.arange(_STATES) * (1, 31, 17, 49, 23, 41)[order % 6] % _STATES) / (_STATES - 1)
+        return along(ends[0] + (ends[1] - ends[0]) * share.astype(t.dtype), axes + 1)
+
+    entries = [(k, e) for k, mean in enumerate(equations.averages) for e in range(mean.entries)]
+    c: Averages = tuple((0.0,) * mean.entries for mean in equations.averages)
+    at_states = c
+    for order, (k, e) in enumerate(entries):
+        field = equations.averages[k].field
+        ends = (
+            extent(jnp.array([-1, 1], t.dtype) * gradients[k, e].size)
+            if (k, e) in gradients
+            else laws.fields[field]
+        )
+        c = with_entry(c, k, e, spread(ends, order))
+        sensed = laws.sensed(field, t[:1], there, states)
+        at_states = with_entry(at_states, k, e, 0 * sensed if (k, e) in gradients else sensed)
+
+    def sensitivities(i: int) -> dict[tuple[int, int], Array]:
+        """For each average that does not simply follow this density, how strongly it answers to it."""
+        found = {}
+        for k, e in entries:
+            mean = equations.averages[k]
+            if mean.gradient or not (len(rho) == 1 and (mean.dirac or len(equations.averages) == 1)):
+                slope = _sup(jnp.asarray(laws.sensitivity(mean.field, i, t[:1], there, states), t.dtype))
+                found[k, e] = slope * (8 * gradients[k, e].peak if mean.gradient else 1)
+        return found
+
+    found = [
+        [[_term(laws, term, i, t, x, c, sensitivities(i)) for term in terms] for terms in one.terms]
+        for i, one in enumerate(equations.species)
+    ]
+    stiffness = jnp.zeros((), t.dtype)
+    if equations.has_source:
+        sources = [one.source for one in equations.species if one.source]
+        reads = lambda *arguments: any(source.degree(*arguments) for source in sources)
+        shape = jnp.broadcast_shapes(
+            states[0].shape, *(u.shape for u in (t,) * reads(TIME) + x * reads(PLACE))
+        )
+        full = partial(jax.tree.map, lambda u: jnp.broadcast_to(u, shape))
+        gains = {
+            (k, e): gradients[k, e].gain if (k, e) in gradients else 1.0
+            for k, e in entries
+            if reads((AVERAGES, k, e))
+        }
+        stiffness = _sup(laws.stiffness(t, x, full(states), full(at_states), gains))
+    return found, stiffness, laws.densities, jnp.stack([jnp.isfinite(u).all() for u in rho]).all()
+
+
+def sample_norms(
+    equations: Equations,
+    data: Sequence[Datum | PlaneProfile],
+    grids: tuple[Grid, ...],
+    t: np.ndarray,
+    x: Sequence[np.ndarray],
+    boundary_times: np.ndarray,
+    gradients: dict[tuple[int, int], Slopes],
+) -> tuple[list[list[Norms]], float]:
+    """The norms of each species along each axis, and how fast the sources act, at the times `t` and the points `x`."""
+    with eagerly(), jax.debug_nans(False):
+        sampled = _sampled(equations, data, grids, t, tuple(x), boundary_times, gradients)
+    found, stiffness, ranges, numbers = jax.tree.map(np.asarray, sampled)
+    if not numbers:
+        raise ValueError(
+            "initial or boundary gives NaN or infinity. Both must be finite wherever they are used."
+        )
+    for own, (least, top) in zip(found, ranges, strict=True):
+        sound = np.all([flags for terms in own for _, flags in terms], axis=0)
+        for name in np.array(["flux", "the slope of flux", "speed"])[~sound]:
+            raise ValueError(
+                f"{name} is NaN or infinite for some density between {least:g} and {top:g}, "
+                "the range of the data, so no time step is stable. Define it on that whole range."
+            )
+
+    def summed(terms: list[tuple[np.ndarray, np.ndarray]]) -> Norms:
+        df, v, *rest = np.array([norms for norms, _ in terms], float).T
+        return Norms(
+            float(df @ v / v.sum() if len(v) > 1 and v.any() else df.max()),
+            *(float(n.sum()) for n in (v, *rest)),
+        )
+
+    return [[summed(terms) for terms in own] for own in found], float(stiffness)
