@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nlcl_jax.cli import options
+from nlcl_jax.cli.written import say_written
 from nlcl_jax.host.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -153,4 +154,4 @@ def plot(
             wanted = None if times is None else options.read_option("--times", times, options.read_values)
             context = _context(dataset, species, flow)
             save_picture(plotting.plot_solution(solution, kind or "snapshots", times=wanted, **context), out)
-    print(f"wrote {out}")
+    say_written(out)
