@@ -1,8 +1,10 @@
 """Solvers for nonlocal conservation laws, ∂t ρ + ∂x(f(t, x, ρ) · v(ρ ∗ η)) = 0."""
 
 from nlcl_jax import _released
-from nlcl_jax.io.fit_report import read_fit
-from nlcl_jax.io.measured.read import read_measurements
+from nlcl_jax.calibration.fits.fit import fit
+from nlcl_jax.calibration.measurements import Measurements
+from nlcl_jax.calibration.readers.read import read_measurements
+from nlcl_jax.calibration.scenario.saved import read_fit
 from nlcl_jax.io.results import load
 from nlcl_jax.model import presets
 from nlcl_jax.model.boundaries import Boundary, Inflow, Obstacles, Outflow, Periodic, Prescribed, Wall
@@ -25,8 +27,6 @@ from nlcl_jax.studies import theory
 from nlcl_jax.studies.accuracy import exact
 from nlcl_jax.studies.accuracy.convergence import convergence
 from nlcl_jax.studies.accuracy.extrapolation import extrapolate
-from nlcl_jax.studies.fits.fit import fit
-from nlcl_jax.studies.fits.measurements import Measurements
 from nlcl_jax.studies.limit.table import limit_table
 from nlcl_jax.studies.sweeps.store import read_store
 from nlcl_jax.studies.sweeps.sweep import sweep

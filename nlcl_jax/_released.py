@@ -8,6 +8,22 @@ from types import ModuleType
 MOVED = {
     "backend.jaxprs": "backend.formulas.functions",
     "backend.program": "backend.formulas.program",
+    "model.diagrams": "model.presets.diagrams",
+    "studies.fits.measurements": "calibration.measurements",
+    **{
+        f"studies.fits.{name}": f"calibration.fits.{name}"
+        for name in (
+            "doubts",
+            "models",
+            "predictor",
+            "result",
+            "road",
+            "scores",
+            "site",
+            "smoothing",
+            "window",
+        )
+    },
     "numerics.schemes.base": "numerics.methods.base",
 }
 # A name in a module of a release, and where it is now, if it did not simply move with its module.

@@ -28,7 +28,7 @@ def test_the_reference_holds_every_public_name_and_each_has_a_docstring():
     text = "".join(page.read_text("utf-8") for page in DOCS.glob("reference/*.md"))
     listed = re.findall(r"^::: nlcl_jax\.(\S+)", text, re.M)
     # The entry of a module brings in all of its `__all__`.
-    modules = ["plotting", "io.scenario", "model.diagrams"]
+    modules = ["plotting", "io.scenario", "presets.diagrams"]
     assert {*nl.__all__, *modules} <= set(listed), "Add the name to a page of docs/reference."
     things = [functools.reduce(getattr, name.split("."), nl) for name in [*nl.__all__, *modules]]
     things += [getattr(thing, name) for thing in things if inspect.ismodule(thing) for name in thing.__all__]

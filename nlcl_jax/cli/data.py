@@ -50,11 +50,12 @@ def data(
       nlcl data density.txt --set rows=x --set dt=5 --set dx=20 --set units.x=ft
       nlcl data trajectories.csv --set bins=10,50
     """
-    from nlcl_jax.workflows.data import inspect, reading_options
+    from nlcl_jax.calibration.scenario.inspection import inspect, reading_options
 
     plot = plot or Path(f"{file.stem}-data.png")
     if not no_plot:
-        from nlcl_jax.plotting import figures, surveys
+        from nlcl_jax.calibration.surveys.plots import plot_survey
+        from nlcl_jax.plotting import figures
 
         figures.check_picture(plot)
     reading = reading_options(scenario, options.read_pairs("--set", changes, _value))
@@ -65,5 +66,5 @@ def data(
         raise
     print(found)
     if not no_plot:
-        figures.save_picture(surveys.plot_survey(found.survey, found.doubted), plot)
+        figures.save_picture(plot_survey(found.survey, found.doubted), plot)
         print(f"wrote {plot}")

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -25,8 +26,8 @@ def check_outputs(
     inputs: Iterable[Path], out: Path | None, plot: Path | None, fitted: Path | None = None
 ) -> None:
     """Refuse, before the work is done, what could not be written or would destroy an input."""
-    from nlcl_jax.io.fit_report import check_report
-    from nlcl_jax.io.scenario.fitted import check_fitted
+    from nlcl_jax.calibration.fits.report import check_report
+    from nlcl_jax.calibration.scenario.fitted import check_fitted
 
     for target in filter(None, (out, plot, fitted)):
         if target.exists() and any(path.exists() and target.samefile(path) for path in inputs):
@@ -85,11 +86,10 @@ def fit(
       dx = 10
       dt = 5
     """
-    from nlcl_jax.io.fit_report import save_report
+    from nlcl_jax.calibration.fits.doubts import FitWarning
+    from nlcl_jax.calibration.scenario.fitted import save_fitted
+    from nlcl_jax.calibration.scenario.fitting import fit_scenario
     from nlcl_jax.io.scenario.file import read_scenario
-    from nlcl_jax.io.scenario.fitted import save_fitted
-    from nlcl_jax.studies.fits.doubts import FitWarning
-    from nlcl_jax.workflows.fit import fit_scenario
 
     overrides = options.read_overrides(parameters, scheme, cells, dt, None)
     others = {name: path for name, path in (("speed", speed), ("flow", flow)) if path}
@@ -99,7 +99,7 @@ def fit(
     result = fit_scenario(source, data, **others)
     print(result, where_computed(), sep="\n")
     if out:
-        save_report(result, out, overrides=overrides)
+        replace(result, provenance=result.provenance | {"overrides": overrides}).save(out)
     if plot:
         from nlcl_jax.plotting.figures import save_picture
 

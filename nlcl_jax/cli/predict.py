@@ -31,8 +31,9 @@ def predict(
       nlcl fit road.toml monday.csv --out fit.json
       nlcl predict fit.json tuesday.csv --window 0 3600 --plot tuesday.png
     """
-    from nlcl_jax.io.fit_report import read_fit, save_prediction
-    from nlcl_jax.workflows.fit import predict_files
+    from nlcl_jax.calibration.fits.report import save_prediction
+    from nlcl_jax.calibration.scenario.fitting import predict_files
+    from nlcl_jax.calibration.scenario.saved import read_fit
 
     others = {name: path for name, path in (("speed", speed), ("flow", flow)) if path}
     check_outputs([report, data, *others.values()], out, plot)

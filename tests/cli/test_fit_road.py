@@ -8,8 +8,8 @@ import pytest
 import xarray
 
 import nlcl_jax as nl
+from nlcl_jax.calibration.scenario.fit_table import fit_table
 from nlcl_jax.io.scenario import read_scenario
-from nlcl_jax.io.scenario.fitting import fit_table
 
 EXAMPLES = sorted(Path(__file__).parents[2].glob("experiments/examples/*.toml"))
 H, DT = 10.0, 0.25

@@ -1,6 +1,6 @@
 """Ready-made problems and systems. Every argument may be traced; `.replace(...)` changes anything else."""
 
-from nlcl_jax.model import diagrams as diagrams
+from nlcl_jax.model.presets import diagrams as diagrams
 from nlcl_jax.model.presets.crowds import aggregation, corridor, crossing, room
 from nlcl_jax.model.presets.scalar import (
     local_limit,

@@ -1,0 +1,1 @@
+"""Calibration: reading traffic measurements, and fitting a model to them. The solver never imports it."""

@@ -1,0 +1,127 @@
+"""Named arrays, as in npz, mat and NetCDF files, laid out as a matrix or a long table."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Shaped
+
+from nlcl_jax.calibration.readers import names
+from nlcl_jax.calibration.readers.options import Options
+from nlcl_jax.calibration.readers.table import listed
+from nlcl_jax.calibration.surveys.survey import QUANTITIES
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def of_array(array: Shaped[np.ndarray, "..."]) -> pd.DataFrame:
+    """A matrix, or the table in a structured array."""
+    if array.dtype.names and array.ndim == 1:
+        return pd.DataFrame(
+            {
+                name: array[name].astype(array[name].dtype.newbyteorder("="))
+                for name in array.dtype.names
+                if array[name].ndim == 1
+            }
+        )
+    if array.ndim != 2 or array.size == 0 or array.dtype.kind not in "fiu":
+        raise ValueError(f"the array is {array.dtype} of shape {array.shape}. Give a 2-D array of numbers.")
+    return pd.DataFrame(np.ma.asarray(array, dtype=float).filled(np.nan))
+
+
+def _named(available: list[str], role: str, options: Options) -> list[str]:
+    given = options.roles(options.quantity or "density").get(role)
+    found = (
+        names.called(available, [given.lower()]) if isinstance(given, str) else names.find(available, role)
+    )
+    return [available[j] for j in found]
+
+
+def _fields(shapes: Mapping[str, tuple[int, ...]], quantity: str | None, options: Options) -> list[str]:
+    """The arrays that are named for something measured; or else the only one that has two dimensions."""
+    roles = [quantity or "density"] if options.is_matrix else QUANTITIES
+    found = [name for role in roles for name in _named(list(shapes), role, options) if shapes[name]]
+    planes = [name for name, shape in shapes.items() if len(shape) >= 2]
+    if not found and len(planes) == 1 and not any(names.find(planes, role) for role in QUANTITIES):
+        return planes
+    if not found or (options.is_matrix and len(found) > 1):
+        raise ValueError(
+            f"no single array is named {quantity or 'density'}; there are {listed(list(shapes))}. "
+            f"Give columns={{{quantity or 'density'!r}: name}}."
+        )
+    return found
+
+
+def _role_name(name: str, quantity: str | None, options: Options) -> str:
+    """The name under which a table will take the array for what it is."""
+    return name if any(_named([name], role, options) for role in QUANTITIES) else quantity or "density"
+
+
+def of_arrays(
+    arrays: Mapping[str, Shaped[np.ndarray, "..."]], quantity: str | None, options: Options
+) -> pd.DataFrame:
+    """Arrays whose axes are known only by their lengths."""
+    arrays = {name: np.asarray(array) for name, array in arrays.items() if np.size(array)}
+    others = [role for role in QUANTITIES if role != (quantity or "density")]
+    if len(arrays) == 1 and not any(names.find(list(arrays), role) for role in others):
+        return of_array(*arrays.values())
+    arrays = {name: np.squeeze(array) for name, array in arrays.items()}
+    if not options.is_matrix and all(array.ndim < 2 for array in arrays.values()):
+        longest = max((array.size for array in arrays.values()), default=0)
+        return pd.DataFrame({name: array.ravel() for name, array in arrays.items() if array.size == longest})
+    fields = _fields({name: array.shape for name, array in arrays.items()}, quantity, options)
+    if options.is_matrix:
+        return of_array(arrays[fields[0]])
+    axes = [_named(list(arrays), role, options) for role in ("t", "x")]
+    if [len(found) for found in axes] != [1, 1]:
+        raise ValueError(
+            f"the times and positions are not clear from the names {listed(list(arrays))}. Give "
+            "columns={'t': name, 'x': name}, or else rows, dt and dx."
+        )
+    (t_name,), (x_name,) = axes
+    t, x = arrays[t_name], arrays[x_name]
+    by_rows = options.rows
+    if t.ndim == x.ndim == 2:
+        by_rows = "t"
+    elif t.size == x.size and not by_rows:
+        raise ValueError(
+            'there are as many times as positions. Give rows="t" or rows="x", for what a row is.'
+        )
+    else:
+        t, x = np.meshgrid(t, x, indexing="ij")
+    table = {t_name: t.ravel(), x_name: x.ravel()}
+    for name in fields:
+        field = (
+            arrays[name].T
+            if by_rows == "x" or (not by_rows and arrays[name].shape != t.shape)
+            else arrays[name]
+        )
+        if field.shape != t.shape or field.shape != x.shape:
+            if name != fields[0]:
+                continue
+            raise ValueError(
+                f"{name} has shape {arrays[name].shape}, but {t_name} and {x_name} ask for {t.shape}."
+            )
+        table[_role_name(name, quantity, options)] = field.ravel()
+    return pd.DataFrame(table)
+
+
+def of_dataset(dataset: "xr.Dataset", quantity: str | None, options: Options) -> pd.DataFrame:
+    """The measured variables with their coordinates. Each `units` attribute joins its name."""
+    shapes = {str(name): variable.shape for name, variable in dataset.data_vars.items()}
+    if options.bins is None:
+        fields = _fields(shapes, quantity, options)
+        if options.is_matrix:
+            return of_array(dataset[fields[0]].to_numpy())
+        dims = set(dataset[fields[0]].dims)
+        axes = [name for role in ("t", "x") for name in _named(list(shapes), role, options)]
+        dataset = dataset[[name for name in fields + axes if set(dataset[name].dims) <= dims]]
+        dataset = dataset.rename({fields[0]: _role_name(fields[0], quantity, options)})
+    frame = dataset.to_dataframe().reset_index()
+    # Along a dimension without coordinates pandas counts 0, 1, 2, which are no times or positions.
+    counted = [str(dim) for dim in dataset.dims if dim not in dataset.variables]
+    frame = frame.drop(columns=[dim for role in ("t", "x") for dim in _named(counted, role, options)])
+    units = {name: variable.attrs.get("units") for name, variable in dataset.variables.items()}
+    return frame.rename(columns={name: f"{name} ({unit})" for name, unit in units.items() if unit})

@@ -1,0 +1,123 @@
+"""Reading the files of a survey: which layout each has, and joining them."""
+
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from nlcl_jax.calibration.readers import formats, names, wide_table
+from nlcl_jax.calibration.readers.cells import Sheet
+from nlcl_jax.calibration.readers.header import table_of
+from nlcl_jax.calibration.readers.long_table import read_long
+from nlcl_jax.calibration.readers.matrix import read_matrix
+from nlcl_jax.calibration.readers.options import Column, Options
+from nlcl_jax.calibration.readers.table import IF_MATRIX, HeadedTable, as_cell
+from nlcl_jax.calibration.readers.trajectories import holds_trajectories, read_trajectories
+from nlcl_jax.calibration.surveys.survey import QUANTITIES, Survey, joined
+
+
+def _name(source: object) -> str:
+    return str(source) if isinstance(source, str | os.PathLike) else f"the {type(source).__name__}"
+
+
+@contextmanager
+def blamed(*sources: object) -> Iterator[None]:
+    """Puts the names of the sources before the message of an error."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(
+            f"{' and '.join(_name(one) for one in sources if one is not None)}: {error}"
+        ) from error
+
+
+def _read_wide(table: HeadedTable, rows: str, name: str, quantity: str | None, options: Options) -> Survey:
+    long, quantity = wide_table.as_long(table.only(options.where), rows, quantity, options)
+    if quantity is None and {"speed", "velocity", "flow"} & set(names.words(Path(name).name).split()):
+        warnings.warn(
+            f'{name} is taken as density, in spite of its name. Give quantity="density", "speed" or "flow".',
+            stacklevel=2,
+        )
+    survey = read_long(long, {}, quantity or "density", options)
+    note = f"a wide table, taken as {quantity or 'density'}, with a row for each {names.LABELS[rows]}"
+    return replace(survey, notes=(note,))
+
+
+def _read_one(source: object, quantity: str | None, roles: dict[str, Column], options: Options) -> Survey:
+    """One source, in the units that it states or that are given."""
+    contents = formats.load(source, quantity, options)
+    if options.is_matrix:
+        survey = read_matrix(contents, quantity or "density", options)
+    else:
+        table = table_of(contents, options) if isinstance(contents, Sheet) else HeadedTable.of_frame(contents)
+        if options.rows and not table.header:
+            table = replace(table, header=table.body.iloc[0].tolist(), body=table.body.iloc[1:])
+        if table.body.empty:
+            raise ValueError(f"there is only one row. {IF_MATRIX}")
+        if rows := wide_table.orientation(table.header, as_cell(table.body.iloc[0, 0]), options):
+            survey = _read_wide(table, rows, _name(source), quantity, options)
+        elif holds_trajectories(table, roles, options):
+            return read_trajectories(table, roles, options)
+        else:
+            survey = read_long(table.only(options.where), roles, quantity, options)
+    given = {name: unit for name, unit in options.given_units.items() if name != "t" or not survey.clock}
+    return replace(
+        survey,
+        units=survey.units | given,
+        incidental=survey.incidental and not given.keys() & {"speed", "flow"},
+    )
+
+
+def _directed(survey: Survey, options: Options) -> Survey:
+    """With the direction that is given, or that speeds show by being negative; those become positive."""
+    speed = survey.fields.get("speed", np.zeros(0))
+    if survey.direction or survey.incidental or not (speed < 0).any() or (speed > 0).any():
+        return replace(survey, direction=survey.direction or options.direction)
+    if options.direction == "increasing":
+        raise ValueError(
+            'the speeds are negative. Give direction="decreasing", or speeds with their sign changed.'
+        )
+    fields = {
+        name: np.abs(field) if name in ("speed", "flow") else field for name, field in survey.fields.items()
+    }
+    return replace(survey, fields=fields, direction="decreasing")
+
+
+def read_survey(first: object, others: Mapping[str, object], options: Options) -> Survey:
+    """The first source, joined by those that hold one quantity each. A source of None is left out."""
+    others = {quantity: source for quantity, source in others.items() if source is not None}
+    if options.quantity in others:
+        raise ValueError(
+            f"the first file and another are both said to hold {options.quantity}. Leave one out."
+        )
+    roles = {
+        role: column
+        for role, column in options.roles(options.quantity or "density").items()
+        if role not in others
+    }
+    with blamed(first):
+        survey = _read_one(first, options.quantity, roles, options)
+    survey = replace(survey, notes=tuple(f"{_name(first)}: {note}" for note in survey.notes))
+    for quantity, source in others.items():
+        roles = {
+            role: column
+            for role, column in options.roles("density").items()
+            if role == quantity or role not in QUANTITIES
+        }
+        if not isinstance(options.columns, Mapping | None) and isinstance(options.columns[2], int):
+            roles[quantity] = options.columns[2]
+        with blamed(source):
+            other = _read_one(source, quantity, roles, options)
+        fields = {name: field for name, field in other.fields.items() if name in (quantity, "observed")}
+        units = {name: unit for name, unit in other.units.items() if name in (quantity, "t", "x")}
+        notes = tuple(f"{_name(source)}: {note}" for note in other.notes)
+        with blamed(first, source):
+            if options.is_matrix and (survey.t.size, survey.x.size) != (other.t.size, other.x.size):
+                raise ValueError("the matrices differ in shape. Give two of the same times and positions.")
+            survey = joined(survey, replace(other, fields=fields, units=units, notes=notes))
+    with blamed(first):
+        return _directed(survey, options)
