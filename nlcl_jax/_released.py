@@ -10,20 +10,15 @@ MOVED = {
     "backend.program": "backend.formulas.program",
     "model.diagrams": "model.presets.diagrams",
     "studies.fits.measurements": "calibration.measurements",
-    **{
-        f"studies.fits.{name}": f"calibration.fits.{name}"
-        for name in (
-            "doubts",
-            "models",
-            "predictor",
-            "result",
-            "road",
-            "scores",
-            "site",
-            "smoothing",
-            "window",
-        )
-    },
+    "studies.fits.doubts": "calibration.fits.doubts",
+    "studies.fits.models": "calibration.fits.models",
+    "studies.fits.predictor": "calibration.fits.predictor",
+    "studies.fits.result": "calibration.fits.result",
+    "studies.fits.road": "calibration.fits.road",
+    "studies.fits.scores": "calibration.fits.scores",
+    "studies.fits.site": "calibration.fits.site",
+    "studies.fits.smoothing": "calibration.fits.smoothing",
+    "studies.fits.window": "calibration.fits.window",
     "numerics.schemes.base": "numerics.methods.base",
 }
 # A name in a module of a release, and where it is now, if it did not simply move with its module.

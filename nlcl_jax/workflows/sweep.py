@@ -18,7 +18,6 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float, Int, Shaped
 
-import nlcl_jax as nl
 from nlcl_jax.io import results
 from nlcl_jax.io.scenario.file import Scenario, names_in
 from nlcl_jax.io.scenario.parts import Part
@@ -27,8 +26,10 @@ from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.model.plane_kernels import Kernels, PlaneKernel
 from nlcl_jax.numerics.mesh.grid import GivenReach
 from nlcl_jax.numerics.planning.step_policy import StepPolicy
-from nlcl_jax.numerics.solve import default_dt
-from nlcl_jax.numerics.status import Code, Status
+from nlcl_jax.numerics.solution import Solution
+from nlcl_jax.numerics.solve import default_dt, solve
+from nlcl_jax.numerics.status import Code, SolveError, Status
+from nlcl_jax.studies.sweeps.sweep import sweep
 from nlcl_jax.workflows.outputs import Outputs
 from nlcl_jax.workflows.run import Overrides, provenance
 
@@ -138,15 +139,15 @@ class Sweep:
     def _point(self, indices: Sequence[int]) -> dict[str, float]:
         return {name: float(values[k]) for (name, values), k in zip(self.axes.items(), indices, strict=True)}
 
-    def _run(self, point: Mapping[str, Any], reach: GivenReach, dt: float) -> nl.Solution:
+    def _run(self, point: Mapping[str, Any], reach: GivenReach, dt: float) -> Solution:
         numerics: dict[str, Any] = self.numerics | {"dt": dt, "reach": reach}
-        return nl.solve(self.scenario.problem(**point), **numerics)
+        return solve(self.scenario.problem(**point), **numerics)
 
     def _status_alone(self, point: dict[str, float], reach: GivenReach, dt: float) -> Status:
         try:
             with warnings.catch_warnings(action="ignore"):
                 return self._run(point, reach, dt).status
-        except (nl.SolveError, ValueError) as error:
+        except (SolveError, ValueError) as error:
             return getattr(error, "status", None) or Status(Code.INVALID_PARAMETER)
 
     def _settled(self, policy: StepPolicy, places: Iterable[Sequence[int]], reach: GivenReach) -> StepPolicy:
@@ -224,7 +225,7 @@ class Sweep:
             self.stores |= {folder} if folder else set()
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", r"\d+ of \d+ points failed")
-                dataset = nl.sweep(self._outputs(dt, reach), self.axes, store=folder, share=share, **options)
+                dataset = sweep(self._outputs(dt, reach), self.axes, store=folder, share=share, **options)
             if "missing_points" not in dataset.attrs:
                 unstable = np.argwhere(dataset["status"].values == Code.UNSTABLE)
                 policy = self._settled(policy, unstable[_spread(len(unstable), 3)], reach)
