@@ -19,10 +19,14 @@ MOVED = {
     "studies.fits.site": "calibration.fits.site",
     "studies.fits.smoothing": "calibration.fits.smoothing",
     "studies.fits.window": "calibration.fits.window",
+    "studies.theory.estimates": "studies.theory.a_priori",
     "numerics.schemes.base": "numerics.methods.base",
 }
 # A name in a module of a release, and where it is now, if it did not simply move with its module.
-RENAMED: dict[str, str] = {}
+RENAMED: dict[str, str] = {
+    "studies.theory.estimates.Bounds": "studies.theory.a_priori.APrioriBounds",
+    "studies.theory.sampling.Norms": "studies.theory.suprema.Suprema",
+}
 
 
 class _Former(ModuleType):

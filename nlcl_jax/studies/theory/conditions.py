@@ -12,7 +12,7 @@ from nlcl_jax.model.boundaries import Outflow
 from nlcl_jax.model.checks import Interval
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.studies.inputs import length
-from nlcl_jax.studies.theory.sampling import Norms, initial_cells, sample
+from nlcl_jax.studies.theory.suprema import Suprema, initial_cells, sample
 
 
 class Hypothesis(NamedTuple):
@@ -30,7 +30,7 @@ class Report:
 
     checks: dict[str, Hypothesis]
     invariant: bool
-    norms: Norms
+    norms: Suprema
 
     @property
     def failed(self) -> list[str]:
@@ -106,12 +106,14 @@ def min_cells(problem: Problem, *, rho_range: Interval | None = None, end: float
     return math.floor(length(problem) * norms.C) + 1
 
 
-def _largest_dt(norms: Norms, h: float) -> float:
+def _largest_dt(norms: Suprema, h: float) -> float:
     # The samples stop just short of the range's ends; the last factor makes up for that.
     return h / 6 / ((1 + 2 * norms.f_rho) * norms.v[0]) * (1 - 1e-9) if norms.v[0] else math.inf
 
 
-def report_on(problem: Problem, datum: Float[np.ndarray, " cells"], dt: float | None, norms: Norms) -> Report:
+def report_on(
+    problem: Problem, datum: Float[np.ndarray, " cells"], dt: float | None, norms: Suprema
+) -> Report:
     """The report for a datum's cell averages and norms already sampled."""
     h = length(problem) / datum.size
     largest = _largest_dt(norms, h)

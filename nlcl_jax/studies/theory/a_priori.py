@@ -12,7 +12,7 @@ from nlcl_jax.model.checks import Interval
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.studies.inputs import length
 from nlcl_jax.studies.theory.conditions import report_on
-from nlcl_jax.studies.theory.sampling import Norms, initial_cells, sample
+from nlcl_jax.studies.theory.suprema import Suprema, initial_cells, sample
 
 # Without one of these nothing is proved. Without smoothness a constant is infinite, which is still true.
 _NEEDED = ("vacuum", "flux", "integrable", "mesh", "cfl")
@@ -21,7 +21,7 @@ OverTime = Float[np.ndarray, "*times"]
 
 
 @dataclass(frozen=True)
-class Bounds:
+class APrioriBounds:
     """What `LaxFriedrichs` satisfies while its solution stays in `norms.rho_range` and away from open ends.
 
     Each method takes a time or an array of times. A bound too large for a float is infinite; `log=True` gives
@@ -32,7 +32,7 @@ class Bounds:
     K1: float
     K2: float
     l1_norm: float  # of the datum, and a bound on that of the solution
-    norms: Norms
+    norms: Suprema
     _sup: float
     _variation: float
     _drift: float  # C(t) = _drift + _speed · TV(t)
@@ -77,7 +77,7 @@ class Bounds:
 
 def bounds(
     problem: Problem, *, cells: int, dt: float, rho_range: Interval | None = None, end: float | None = None
-) -> Bounds:
+) -> APrioriBounds:
     """The constants L, K1, K2 and C(t), and the bounds they give. The arguments are those of `hypotheses`.
 
     `rho_range` must hold the solution, and may be left out only if the datum's range is invariant.
@@ -98,7 +98,7 @@ def bounds(
     F, C, G, (V0, V1, V2) = norms.f_rho, norms.C, norms.f_x_rho, norms.v
     c1, c2 = (_product(norms.sensed, m, eta) for eta in norms.eta)  # bound the derivatives of c in x
     W1, W2 = _product(V1, c1), _product(V2, c1, c1) + _product(V1, c2)  # and those of v(c)
-    return Bounds(
+    return APrioriBounds(
         L=C * V0 + _product(F, W1),
         K1=_product(G, V0) + _product(F, W1),
         K2=_product(m, C * V0 + _product(2 * C, W1) + _product(F, W2)),

@@ -27,7 +27,7 @@ _NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True)
-class Norms:
+class Suprema:
     """Suprema over `rho_range`, the domain and times up to `end`; infinite where a function jumps or blows up."""
 
     rho_range: tuple[float, float]
@@ -72,7 +72,7 @@ def _on_cells(datum: Datum, grid: Grid) -> Float[Array, " cells"]:
 
 def sample(
     problem: Problem, datum: Float[np.ndarray, " cells"], rho_range: Interval | None, end: float | None
-) -> Norms:
+) -> Suprema:
     """The norms on `rho_range`, widened to hold 0. None is the range of the datum and the boundary data."""
     with jax.enable_x64(True):
         traced = concrete_problem(problem, "The theory")
@@ -90,7 +90,7 @@ def sample(
         c_range = (positive * least - negative * most, positive * most - negative * least)
         c = _inside(*c_range, _POINTS)
         v = _jet(traced.speed, c)
-        return Norms(
+        return Suprema(
             rho_range=(lo, hi),
             c_range=c_range,
             end=horizon if traced.flux.degree(0) else math.inf,
