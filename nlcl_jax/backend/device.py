@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-from jaxtyping import PyTree
 
 from nlcl_jax.host.machine import cores, host_memory
 
@@ -24,12 +23,6 @@ def device_name() -> str:
 def memory_bytes() -> int:
     """The memory of the default device: on a CPU, that of the host."""
     return int((default_device().memory_stats() or {}).get("bytes_limit") or host_memory())
-
-
-@jax.jit
-def on_device(tree: PyTree) -> PyTree:
-    """As `jax.device_put`, which takes seven times as long for a few small arrays."""
-    return tree
 
 
 def one_core_options() -> dict[str, Any]:

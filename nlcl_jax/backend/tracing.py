@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import jax
+from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 
@@ -16,6 +17,13 @@ def is_traced(tree: object) -> bool:
 def eagerly() -> AbstractContextManager[None]:
     """A block in which work on concrete values gives concrete values, even under `jit`."""
     return jax.core.eval_context()
+
+
+def is_eager() -> bool:
+    """Whether no `jit`, `vmap` or `grad` surrounds the caller."""
+    here = get_opaque_trace_state()
+    with eagerly():
+        return bool(here == get_opaque_trace_state())
 
 
 def concretised(tree: T) -> T:

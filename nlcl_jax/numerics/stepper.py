@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
+from nlcl_jax.backend.compiling import compiled
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.problem import Problem
@@ -39,7 +40,7 @@ class Stepper(eqx.Module):
         """The cell centres along the second axis, in the plane."""
         return self._centres(1) if len(self._method.grids) > 1 else None
 
-    @jax.jit
+    @compiled()
     def __call__(self, state: PyTree, t: Scalar = 0.0) -> PyTree:
         method = self._method
         state, *_, cfl = method.advance(self._checked(state), self._time(t), jnp.ones_like(method.dt))
@@ -49,12 +50,12 @@ class Stepper(eqx.Module):
             lambda leaf: leaf * factor if eqx.is_inexact_array(leaf) else leaf, method.shown(state)
         )
 
-    @jax.jit
+    @compiled()
     def density(self, state: PyTree) -> PyTree:
         """The cell averages of a state."""
         return self._method.equations.named(self._method.densities(self._checked(state)))
 
-    @jax.jit
+    @compiled()
     def speed(self, state: PyTree, t: Scalar = 0.0) -> PyTree:
         """v on the `cells + 1` faces. In the plane, a pair: its component across the faces of each axis.
 
@@ -64,7 +65,7 @@ class Stepper(eqx.Module):
         speeds = self._method.face_speeds(self._checked(state), self._time(t))
         return self._method.equations.named([lone(list(map(lone, zip(*own, strict=True)))) for own in speeds])
 
-    @jax.jit
+    @compiled()
     def flow(self, state: PyTree, t: Scalar = 0.0) -> PyTree:
         """The scheme's flux at the cell centres, as the mean of the two faces; in the plane, indexed [ix, iy, axis]."""
         flows = self._method.flow(self._checked(state), self._time(t))

@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 
+from nlcl_jax.backend.compiling import compiled
 from nlcl_jax.backend.tracing import concretised, eagerly, is_traced
 from nlcl_jax.numerics.methods.base import Norms
 from nlcl_jax.numerics.methods.finite_volume import FiniteVolumeMethod
@@ -16,7 +17,7 @@ _SHARE = 0.8  # of a scheme's room, that sources and diffusion get
 _STEEPENING = 1.5  # by how much the gradient of an average is expected to grow
 
 
-@jax.jit
+@compiled()
 def _gradients(method: FiniteVolumeMethod, t: jax.Array) -> dict[tuple[int, int], Slopes]:
     stage, found = method.stage, {}
     peaks, gains = (

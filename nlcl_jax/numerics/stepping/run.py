@@ -4,7 +4,7 @@ import operator
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from nlcl_jax.backend.compiling import compiled, on_device
 from nlcl_jax.backend.derivatives import differentiable
-from nlcl_jax.backend.device import on_device, one_core_options
+from nlcl_jax.backend.device import one_core_options
 from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.pieces import in_pieces
 from nlcl_jax.backend.sharding import sharded_by_compiler
@@ -72,7 +73,7 @@ def traced_run(plan: Plan, record: TracedFunction | None, schedule: Schedule, cl
     return sharded_by_compiler(partial(_whole, plan.layout), plan.inputs, plan.reach, record, schedule, clock)
 
 
-@partial(jax.jit, static_argnums=0)
+@compiled(static=(0,))
 def _whole(layout: Layout, *arguments: PyTree) -> Solution:
     def run(
         inputs: Inputs, reach: Reach, record: TracedFunction | None, schedule: Schedule, clock: Clock
@@ -111,9 +112,8 @@ class Stretches:
         self.done, self.stride = until, max(1, min(8 * self.stride, fitting))
 
 
-@cache
-def _stretch(options: tuple[tuple[str, object], ...]) -> Callable[..., Progress]:
-    return jax.jit(loop.stretch, donate_argnums=5, compiler_options=dict(options))
+# Splitting one run over two cores is slower than not. More cores have not been measured, and are left to XLA.
+_stretch = compiled(donate=(5,), options=lambda *_: one_core_options() if cores() <= 2 else {})(loop.stretch)
 
 
 def eager_run(
@@ -127,13 +127,11 @@ def eager_run(
 
     It also returns the parts of the CFL number.
     """
-    # Splitting one run over two cores is slower than not. More cores have not been measured, and are left to XLA.
-    stretch = _stretch(tuple(one_core_options().items()) if cores() <= 2 else ())
     begun = loop.begin(method, record, schedule.outputs, np)
     work = schedule.length * sum(u.size for u in jax.tree.leaves(begun.run.state))
     stride = 1 if report else max(_FIRST_STRETCH // work, 1)
     run = Stretches(
-        partial(stretch, method, record, schedule, clock), begun, int(schedule.groups), stride=stride
+        partial(_stretch, method, record, schedule, clock), begun, int(schedule.groups), stride=stride
     )
     with deferred_interrupt() as interrupted:
         while run.done < run.total:
