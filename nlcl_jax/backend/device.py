@@ -26,10 +26,11 @@ def memory_bytes() -> int:
 
 
 def one_core_options() -> dict[str, Any]:
-    """Compiler options for a program that should stay on one core of a CPU; none for another device.
+    """Compiler options for a time loop that has one core of a CPU, or one GPU, to itself.
 
-    XLA splits large loops over all cores. That moves each array between their caches at every step.
+    On a CPU, XLA splits large loops over all cores, which moves each array between their caches at every step.
+    On a GPU, it launches kernels as one CUDA graph only if there are five or more, and a narrow step has fewer.
     """
-    if default_device().platform != "cpu":
-        return {}
+    if (platform := default_device().platform) != "cpu":
+        return {"xla_gpu_graph_min_graph_size": 2} if platform == "gpu" else {}
     return {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}

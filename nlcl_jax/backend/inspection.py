@@ -1,9 +1,10 @@
-"""What a traced program shows without being compiled: its text, its working memory and its callbacks."""
+"""What a traced program shows without being compiled: its operations, its mesh and its text.
 
-import math
+JAX promises no names for its operations. `tests/backend/test_inspection.py` fails if one used here changes.
+"""
+
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,12 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.sharding import Mesh, NamedSharding
 
-# The operations whose results XLA writes to memory. It fuses the others into their consumers.
 _STORED = re.compile(
     r"while|scan|cond|fft|conv_|dot_|reduce_|cum|sort|scatter|optimization_barrier|\w+_callback"
 )
 
 
-def _open(jaxpr: Jaxpr | ClosedJaxpr) -> Jaxpr:
+def unclosed(jaxpr: Jaxpr | ClosedJaxpr) -> Jaxpr:
     return jaxpr.jaxpr if isinstance(jaxpr, ClosedJaxpr) else jaxpr
 
 
@@ -28,53 +28,27 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr | ClosedJaxpr]:
                 yield item
 
 
-def calls_python(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
+def is_stored(equation: JaxprEqn) -> bool:
+    """Whether XLA writes the results of this operation to memory. It fuses the others into their consumers."""
+    return bool(_STORED.match(equation.primitive.name))
+
+
+def contains(jaxpr: Jaxpr | ClosedJaxpr, *names: str) -> bool:
+    """Whether the program has an operation of one of these names, at any depth."""
     return any(
-        equation.primitive.name in ("pure_callback", "io_callback")
-        or any(map(calls_python, inner_jaxprs(equation)))
-        for equation in _open(jaxpr).eqns
+        equation.primitive.name in names or any(contains(inner, *names) for inner in inner_jaxprs(equation))
+        for equation in unclosed(jaxpr).eqns
     )
 
 
-def _nbytes(variable: Any) -> int:
-    aval = variable.aval
-    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
-
-
-def _footprint(jaxpr: Jaxpr | ClosedJaxpr) -> tuple[int, list[int]]:
-    """The most bytes in memory at once, arguments apart, and the bytes that each result takes there."""
-    jaxpr = _open(jaxpr)
-    uses = [equation.invars for equation in jaxpr.eqns] + [jaxpr.outvars]
-    last_use = {id(variable): k for k, variables in enumerate(uses) for variable in variables}
-    stored: dict[int, int] = {}
-    freed = [0] * len(uses)
-    alive = peak = 0
-    for k, equation in enumerate(jaxpr.eqns):
-        inner = list(map(_footprint, inner_jaxprs(equation)))
-        within = max((most for most, _ in inner), default=0)
-        sizes = [0] * len(equation.outvars)
-        if _STORED.match(equation.primitive.name):
-            sizes = list(map(_nbytes, equation.outvars))
-            within += sum(sizes)
-        elif inner and len(inner[0][1]) == len(sizes):  # a call, which the compiler inlines
-            sizes = inner[0][1]
-        peak = max(peak, alive + within)
-        for variable, size in zip(equation.outvars, sizes, strict=True):
-            stored[id(variable)] = size
-            freed[last_use.get(id(variable), k)] += size
-        alive += sum(sizes) - freed[k]
-    return peak, [stored.get(id(variable), 0) for variable in jaxpr.outvars]
-
-
-def peak_bytes(jaxpr: Jaxpr | ClosedJaxpr) -> int:
-    """About the most bytes that the compiled program holds at once, with its results but not its arguments."""
-    peak, results = _footprint(jaxpr)
-    return peak + sum(map(_nbytes, _open(jaxpr).outvars)) - sum(results)
+def calls_python(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
+    """Whether values pass through a host callback."""
+    return contains(jaxpr, "pure_callback", "io_callback")
 
 
 def explicit_mesh(jaxpr: Jaxpr | ClosedJaxpr) -> Mesh | None:
     """The mesh of a closed-over array whose type names one. Only that mesh can run the program."""
-    literals = [v.val for equation in _open(jaxpr).eqns for v in equation.invars if isinstance(v, Literal)]
+    literals = [v.val for equation in unclosed(jaxpr).eqns for v in equation.invars if isinstance(v, Literal)]
     for value in [*getattr(jaxpr, "consts", ()), *literals]:
         sharding = getattr(value, "sharding", None)
         if (
@@ -83,7 +57,7 @@ def explicit_mesh(jaxpr: Jaxpr | ClosedJaxpr) -> Mesh | None:
             and sharding.mesh.explicit_axes
         ):
             return sharding.mesh
-    inner = (explicit_mesh(item) for equation in _open(jaxpr).eqns for item in inner_jaxprs(equation))
+    inner = (explicit_mesh(item) for equation in unclosed(jaxpr).eqns for item in inner_jaxprs(equation))
     return next((mesh for mesh in inner if mesh is not None), None)
 
 
@@ -91,7 +65,7 @@ def tokens(value: object) -> Iterator[str | bytes]:
     """Spell out a jaxpr or one of its parameters. The printed form would leave out closed-over arrays."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         yield from tokens(list(getattr(value, "consts", ())))
-        yield from _jaxpr_tokens(_open(value))
+        yield from _jaxpr_tokens(unclosed(value))
     elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         yield from tokens(jax.random.key_data(value))
     elif hasattr(value, "__array__") and not isinstance(value, type):

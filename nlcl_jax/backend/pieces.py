@@ -8,21 +8,20 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from nlcl_jax.backend import scheduler
+from nlcl_jax.backend.memory import footprint
 from nlcl_jax.host.machine import cores
 
-_CELLS = 2**17  # for each core, in a piece
+# Set while tracing a program that the scheduler will run on one core. Its pieces then suit that core, and its
+# trace is the same on every machine. JAX keeps the traces that are made with and without it apart.
+on_one_core = jax.make_user_context(False)
 
 
-def equal_rows(members: np.ndarray, most: int) -> np.ndarray:
-    """The members in as few rows of one length, at most `most`, as will do. Repeats fill the last row."""
-    count = math.ceil(members.size / max(most, 1))
-    return np.resize(members, (count, math.ceil(members.size / count)))
-
-
-def in_pieces(function: Callable[..., PyTree], cells: int, *arguments: PyTree) -> PyTree:
-    """Call a function that works on `cells` cells, so that `vmap` cuts its batch. Derivatives take it whole."""
+def in_pieces(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call a function so that `vmap` cuts its batch. Derivatives take the batch whole."""
     fn = jax.jit(function)
-    if fn.trace(*arguments).jaxpr.effects:  # `checkify` would miss an effect inside `custom_vmap`
+    jaxpr = fn.trace(*arguments).jaxpr
+    if jaxpr.effects:  # `checkify` would miss an effect inside `custom_vmap`
         return fn(*arguments)
     batched = jax.custom_batching.custom_vmap(fn)
 
@@ -32,12 +31,14 @@ def in_pieces(function: Callable[..., PyTree], cells: int, *arguments: PyTree) -
         flags = jax.tree.leaves(varies)
         axes = [0 if flag else None for flag in flags]
         batch = jax.vmap(lambda *leaves: fn(*jax.tree.unflatten(structure, leaves)), axes)
-        most = _CELLS * cores() // cells
-        # A symbolic size cannot be cut, and a batch sharded over devices must not be.
-        if not isinstance(size, int) or size <= max(most, 1) or jax.local_device_count() > 1:
+        alone = on_one_core.value
+        budget = scheduler.CORE_BYTES if alone else scheduler.SHARED_BYTES * cores()
+        # A symbolic size cannot be cut, and a batch that may be sharded over devices must not be.
+        whole = not isinstance(size, int) or (jax.local_device_count() > 1 and not alone)
+        if whole or (piece := scheduler.batch_size(size, footprint(jaxpr), budget)) == size:
             results = batch(*leaves)
         else:
-            rows = equal_rows(np.arange(size), most)
+            rows = np.resize(np.arange(size), (math.ceil(size / piece), piece))  # repeats fill the last
 
             def cut(*leaves: jax.Array) -> PyTree:
                 pick = lambda row: [

@@ -3,11 +3,12 @@ import numpy as np
 from jax.experimental import checkify
 
 import nlcl_jax as nl
-from nlcl_jax.backend import pieces
+from nlcl_jax.backend import pieces, scheduler
+from nlcl_jax.backend.memory import Footprint
 
 
 def test_a_batch_in_uneven_pieces_equals_its_members_and_keeps_its_derivative(monkeypatch):
-    monkeypatch.setattr(pieces, "_CELLS", 3 * 37)
+    monkeypatch.setattr(pieces, "footprint", lambda jaxpr: Footprint(scheduler.SHARED_BYTES // 3))
     monkeypatch.setattr(pieces, "cores", lambda: 1)
 
     def run(length):
@@ -32,7 +33,7 @@ def mass(length, **options):
 
 
 def test_a_batch_of_symbolic_size_or_over_several_devices_stays_whole(monkeypatch):
-    monkeypatch.setattr(pieces, "_CELLS", 1)
+    monkeypatch.setattr(scheduler, "SHARED_BYTES", 1)
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), float)
     assert "tensor<?x36xf64>" in jax.export.export(jax.jit(jax.vmap(mass)))(batch).mlir_module()
     monkeypatch.setattr(jax, "local_device_count", lambda: 2)

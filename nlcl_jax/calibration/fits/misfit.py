@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nlcl_jax.backend.device import memory_bytes
 from nlcl_jax.calibration.fits.runs import Runs
 from nlcl_jax.calibration.fits.search import Matrix, Trial
 from nlcl_jax.calibration.fits.unknowns import Unknowns
@@ -36,17 +35,6 @@ class Misfit:
             spread = max(values.std(), 1e-3 * np.abs(values).max()) or 1.0
             self._targets[quantity] = known, values, spread * (values.size * len(match)) ** 0.5
         self.places = np.concatenate([np.argwhere(known) for known, _, _ in self._targets.values()]).T
-
-    def require_memory(self, starts: int) -> None:
-        unknowns, (times, positions) = self._unknowns.first.size, self._window.target.rho.shape
-        numbers = (
-            starts * len(self._match) * (unknowns + 1) * times * max(positions, self._window.frame.cells)
-        )
-        if (needed := 6 * 8 * numbers) > memory_bytes():
-            raise ValueError(
-                f"the derivatives for {unknowns} unknowns need about {needed / 1e9:.3g} GB of memory, more than "
-                "there is. Use fewer starts or cells, a shorter training window, or a kernel with fewer values."
-            )
 
     def noisy_data(self, best: Trial, count: int) -> list[Given]:
         """The datum and the ends as they might also have been measured: with errors borrowed from elsewhere."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nlcl_jax.backend.memory import footprint, require_memory
 from nlcl_jax.calibration.fits import law, models
 from nlcl_jax.calibration.fits.models import Model
 from nlcl_jax.calibration.fits.site import Site
@@ -90,7 +91,13 @@ class Runs:
         Each member has a row of unknowns in `batch`, and in `data` its own measured datum and ends.
         """
         with_speed = window.data.speed is not None
-        slopes, (fields, status) = self._batch(batch, data, window.given, match, window.frame, dt, with_speed)
+        arguments = batch, data, window.given, match, window.frame, dt, with_speed
+        require_memory(
+            footprint(self._batch.trace(*arguments).jaxpr).nbytes,
+            f"the derivatives for {batch.shape[1]} unknowns",
+            "Use fewer starts or cells, a shorter training window, or a kernel with fewer values.",
+        )
+        slopes, (fields, status) = self._batch(*arguments)
         fields, slopes = jax.tree.map(lambda values: np.asarray(values, float), (fields, slopes))
         return fields, slopes, Status(np.asarray(status.code))
 

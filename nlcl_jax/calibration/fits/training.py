@@ -60,7 +60,6 @@ class Trainer:
         self, runs: Runs, unknowns: Unknowns, starts: Matrix, policy: StepPolicy, label: str
     ) -> tuple[Found, Misfit]:
         misfit = Misfit(runs, unknowns, self.window, self.setup.match)
-        misfit.require_memory(len(starts))
         with progress_bar(label, self.progress) as report:
             return minimise(misfit, starts, unknowns.bounds, policy, self.budget, report), misfit
 

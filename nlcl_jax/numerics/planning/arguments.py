@@ -12,8 +12,8 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import PyTree
 
 from nlcl_jax.backend.compiling import once
-from nlcl_jax.backend.device import memory_bytes
 from nlcl_jax.backend.formulas.functions import TracedFunction
+from nlcl_jax.backend.memory import require_memory
 from nlcl_jax.backend.tracing import is_traced
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Interval
@@ -62,15 +62,13 @@ class Plan(NamedTuple):
 
 
 def _require(working: int, output_bytes: int) -> None:
-    if (needed := working + 2 * output_bytes) > 2**27 and needed > (available := memory_bytes()):
-        raise ValueError(
-            f"this run needs about {needed / 1e9:.3g} GB of memory, and the device has {available / 1e9:.3g} GB. "
-            + (
-                "Ask for fewer times or cells, or keep less with record=."
-                if output_bytes > working
-                else "Use fewer cells or particles, or a kernel with a shorter reach."
-            )
+    if (needed := working + 2 * output_bytes) > 2**27:
+        cure = (
+            "Ask for fewer times or cells, or keep less with record=."
+            if output_bytes > working
+            else "Use fewer cells or particles, or a kernel with a shorter reach."
         )
+        require_memory(needed, "this run", cure)
 
 
 def _size(layout: Layout) -> int:

@@ -1,21 +1,21 @@
 """Eager runs in `vmap` batches, which take turns on the cores a stretch at a time."""
 
 import operator
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from functools import lru_cache
-from itertools import islice
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.stages import Compiled, Wrapped
+from jax.stages import Compiled, Lowered, Wrapped
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
-from nlcl_jax.backend.device import default_device, one_core_options
-from nlcl_jax.host.machine import cores
+from nlcl_jax.backend.device import one_core_options
+from nlcl_jax.backend.memory import footprint
+from nlcl_jax.backend.scheduler import Lanes, completed
 from nlcl_jax.numerics.methods.base import Method
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.stepping import loop
@@ -23,29 +23,45 @@ from nlcl_jax.numerics.stepping.loop import Progress
 from nlcl_jax.numerics.stepping.run import Stretches, judge
 from nlcl_jax.numerics.stepping.schedule import Clock, Schedule
 
+_NO_GROUPS = np.int32(0), np.int32(0)  # stands for the range of a stretch while tracing
 
-class Batch(NamedTuple):
-    """Runs that take the same steps. The methods differ only in their numbers."""
+
+class Ensemble(NamedTuple):
+    """Runs that take the same steps. The methods differ only in their numbers, and neighbours share a batch."""
 
     methods: list[Method]
     schedule: Schedule
     clock: Clock
+    seldom_ffts: bool = False  # whether most steps skip the convolution
+
+
+class _Batch(NamedTuple):
+    first: int  # the number of its first run, among those of all ensembles
+    methods: list[Method]
+    clock: Clock
+    run: Stretches
+
+    def advanced(self) -> "_Batch":
+        self.run.advance()
+        return self
+
+    def solutions(self) -> Iterator[Solution]:
+        progress = jax.device_get(self.run.progress)
+        for member, method in enumerate(self.methods):
+            yield judge(method, self.clock, jax.tree.map(operator.itemgetter(member), progress), np)
+
+
+@partial(jax.jit, static_argnums=0, inline=True)
+def _stretch(structure: PyTreeDef, numbers: PyTree, *rest: PyTree) -> Progress:
+    """`loop.stretch` for one member. Its footprint and its batches share one trace."""
+    return loop.stretch(structure.unflatten(numbers), None, *rest)
 
 
 @lru_cache(32)
 def _batched_stretch(
-    structure: PyTreeDef, axes: tuple[int | None, ...], options: tuple[tuple[str, object], ...]
+    structure: PyTreeDef, axes: tuple[int | None, ...], lanes: Lanes, options: tuple[tuple[str, object], ...]
 ) -> Wrapped:
-    def one(
-        numbers: PyTree,
-        schedule: Schedule,
-        clock: Clock,
-        groups: tuple[np.int32, np.int32],
-        progress: Progress,
-    ) -> Progress:
-        return loop.stretch(structure.unflatten(numbers), None, schedule, clock, groups, progress)
-
-    batched = jax.vmap(one, (axes, None, None, None, 0))
+    batched = lanes.vmap(partial(_stretch, structure), (axes, None, None, None, 0))
     return jax.jit(batched, donate_argnums=4, compiler_options=dict(options))
 
 
@@ -57,51 +73,66 @@ def _stacked(*leaves: jax.Array) -> tuple[jax.Array | np.ndarray, int | None]:
     return (leaves[0], None) if (stack == stack[0]).all() else (stack, 0)
 
 
-def _start(batch: Batch, pool: ThreadPoolExecutor, programs: dict[object, Future[Compiled]]) -> Stretches:
-    """Trace in this thread, whose JAX settings the others would not see, and compile in another."""
-    methods, structure = batch.methods, jax.tree.structure(batch.methods[0])
-    numbers, axes = zip(*map(_stacked, *map(jax.tree.leaves, methods)), strict=True)
-    begun = [loop.begin(method, None, batch.schedule.outputs, np) for method in methods]
-    progress = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *begun))
-    fixed = jax.device_put((numbers, batch.schedule, batch.clock))
+def _compiler(lowered: Lowered) -> Callable[[], Compiled]:
+    """The first thread that needs the program compiles it, while the caller's goes on to trace the next."""
+    lock, compile_once = threading.Lock(), cache(lowered.compile)
 
-    stretch = _batched_stretch(structure, axes, tuple(one_core_options().items()))
+    def compiled() -> Compiled:
+        with lock:
+            return compile_once()
+
+    return compiled
+
+
+def _begin(
+    methods: list[Method], ensemble: Ensemble, lanes: Lanes, programs: dict[object, Callable[[], Compiled]]
+) -> Stretches:
+    numbers, axes = zip(*map(_stacked, *map(jax.tree.leaves, methods)), strict=True)
+    begun = [loop.begin(method, None, ensemble.schedule.outputs, np) for method in methods]
+    progress = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *begun), lanes.sharding())
+    places = tuple(map(lanes.sharding, axes)), lanes.sharding(None), lanes.sharding(None)
+    fixed = jax.device_put((numbers, ensemble.schedule, ensemble.clock), places)
+
+    stretch = _batched_stretch(jax.tree.structure(methods[0]), axes, lanes, tuple(one_core_options().items()))
     key = (stretch, jax.tree.structure(fixed), *map(jax.typeof, jax.tree.leaves((fixed, progress))))
     if key not in programs:
-        programs[key] = pool.submit(stretch.lower(*fixed, (np.int32(0),) * 2, progress).compile)
-    take = lambda groups, progress: programs[key].result()(*fixed, groups, progress)
-    return Stretches(take, progress, int(batch.schedule.groups))
+        programs[key] = _compiler(stretch.lower(*fixed, _NO_GROUPS, progress))
+    take = lambda groups, progress: programs[key]()(*fixed, groups, progress)
+    return Stretches(take, progress, int(ensemble.schedule.groups))
 
 
-def _finish(batch: Batch, progress: Progress) -> list[Solution]:
-    progress = jax.device_get(progress)
-    return [
-        judge(method, batch.clock, jax.tree.map(operator.itemgetter(member), progress), np)
-        for member, method in enumerate(batch.methods)
-    ]
+def _batches(ensembles: Iterable[Ensemble], lanes: Lanes) -> Iterator[_Batch]:
+    first = 0
+    programs: dict[object, Callable[[], Compiled]] = {}
+    for ensemble in ensembles:
+        methods, schedule, clock, seldom_ffts = ensemble
+        numbers, structure = jax.tree.flatten(methods[0])
+        begun = loop.begin(methods[0], None, schedule.outputs, np)
+        each = footprint(_stretch.trace(structure, tuple(numbers), schedule, clock, _NO_GROUPS, begun).jaxpr)
+        size = lanes.batch_size(len(methods), each._replace(ffts=each.ffts and not seldom_ffts))
+        for start in range(0, len(methods), size):
+            own = methods[start : start + size]
+            padded = [methods[(start + k) % len(methods)] for k in range(size)]
+            yield _Batch(first + start, own, clock, _begin(padded, ensemble, lanes, programs))
+        first += len(methods)
 
 
-def run_batches(batches: Iterator[Batch], runs: int, report: Callable[[float], None]) -> list[Solution]:
+def run_ensembles(
+    ensembles: Iterable[Ensemble], runs: int, report: Callable[[float], None]
+) -> list[Solution]:
     """The solutions, in order and in NumPy; `runs` is their number. A failed run shows only in its status."""
-    threads = cores() if default_device().platform == "cpu" else 1
-    waiting, finished = enumerate(batches), 0
-    results: dict[int, list[Solution]] = {}
-    programs: dict[object, Future[Compiled]] = {}
-    running: dict[Future[None], tuple[int, Batch, Stretches]] = {}
-    with ThreadPoolExecutor(threads) as pool:
-        while finished < runs:
-            # With more batches under way than cores, the last ones end together.
-            for number, batch in islice(waiting, 2 * threads - len(running)):
-                run = _start(batch, pool, programs)
-                running[pool.submit(run.advance)] = number, batch, run
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                future.result()
-                number, batch, run = job = running.pop(future)
-                if run.done < run.total:
-                    running[pool.submit(run.advance)] = job
-                else:
-                    results[number] = _finish(batch, run.progress)
-                    finished += len(batch.methods)
-            under_way = sum(len(batch.methods) * run.done / run.total for _, batch, run in running.values())
-            report((finished + under_way) / runs)
-    return [solution for number in sorted(results) for solution in results[number]]
+    lanes, shares = Lanes.local(), np.zeros(runs)
+    solutions: dict[int, Solution] = {}
+    tasks = (batch.advanced for batch in _batches(ensembles, lanes))
+
+    def sequel(batch: _Batch) -> Callable[[], _Batch] | None:
+        shares[batch.first : batch.first + len(batch.methods)] = batch.run.done / batch.run.total
+        if batch.run.done < batch.run.total:
+            return batch.advanced
+        solutions.update(enumerate(batch.solutions(), batch.first))
+        return None
+
+    # With more batches under way than threads, the last ones end together.
+    for _ in completed(tasks, 2 * lanes.threads, sequel=sequel):
+        report(float(shares.mean()))
+    return [solutions[number] for number in range(runs)]

@@ -79,8 +79,7 @@ def _whole(layout: Layout, *arguments: PyTree) -> Solution:
         inputs: Inputs, reach: Reach, record: TracedFunction | None, schedule: Schedule, clock: Clock
     ) -> tuple[PyTree, Solution, jax.Array]:
         method = discretise(inputs, layout, reach, *clock[:2])
-        cells = sum(leaf.size for leaf in jax.tree.leaves(method.initial[0]))
-        solution = judge(method, clock, in_pieces(loop.march, cells, method, record, schedule, clock), jnp)
+        solution = judge(method, clock, in_pieces(loop.march, method, record, schedule, clock), jnp)
         values = {name: getattr(solution, name) for name in _VALUES}
         facts = jax.tree.map(jnp.asarray, with_fields(solution, **dict.fromkeys(_VALUES)))
         return values, facts, solution.ok

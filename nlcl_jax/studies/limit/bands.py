@@ -1,43 +1,31 @@
-"""Kernels sorted into bands of similar cost, so that narrow ones do not pay for wide ones."""
+"""Kernels sorted into bands of similar cost, so that on a CPU narrow ones do not pay for wide ones."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from nlcl_jax.backend.convolution.coarse import stride_for
 from nlcl_jax.backend.convolution.line import FEWEST_FFT_TAPS
-from nlcl_jax.backend.device import default_device
-from nlcl_jax.backend.pieces import equal_rows
-from nlcl_jax.host.machine import cores
 from nlcl_jax.numerics.mesh.grid import Grid
 
 
 class Band(NamedTuple):
-    """Kernels that share a reach, and so a program. Each of the `rows` indexes those of one `vmap`."""
+    """Kernels that share a reach, and so a program."""
 
+    members: list[int]  # widest first
     reach: tuple[float, float]
-    rows: Int[np.ndarray, "rows members"]
-    narrow: bool  # too narrow for FFTs to pay
+    takes_local: bool  # whether a local run, given this reach, costs no more than a program of its own would
 
 
-def _row_length(members: int, cells: int, seldom: bool) -> int:
-    """On a CPU: enough to hide the cost of starting a loop, and few enough to stay in a core's cache.
-
-    `seldom` says that the runs take few FFTs or none.
-    """
-    transforms = 1 if seldom or cells > 16_384 else 4  # that a core runs at once; a long grid has its own
-    return min(transforms * max(4096 // cells, 1), math.ceil(members / cores()))
-
-
-def bands(supports: Float[np.ndarray, "kernels 2"], grids: tuple[Grid, ...], tolerance: float) -> list[Band]:
+def bands(
+    supports: Float[np.ndarray, "kernels 2"], grids: tuple[Grid, ...], tolerance: float, on_cpu: bool
+) -> list[Band]:
     """The bands of kernels with `supports[kernel, end]`, widest first.
 
-    They are few, since each costs a compilation.
+    They are few, since each costs a compilation. A GPU has one: its time goes into launches, not into sums.
     """
-    on_cpu = default_device().platform == "cpu"
-    grid, cells = grids[0], math.prod(grid.cells for grid in grids)
+    grid = grids[0]
     before, after = supports[:, 0].clip(max=0), supports[:, 1].clip(min=0)
     taps = (after - before) / grid.h + 2
     narrow = taps ** len(grids) < FEWEST_FFT_TAPS
@@ -51,7 +39,6 @@ def bands(supports: Float[np.ndarray, "kernels 2"], grids: tuple[Grid, ...], tol
         if stride_for(int(taps[widest]) + 8, tolerance) > 1:
             fits &= narrow[widest] | (taps[widest] <= 3 * taps[left])
         members, left = left[fits], left[~fits]
-        seldom = narrow[widest] or tolerance > 0
-        rows = equal_rows(members, _row_length(members.size, cells, seldom) if on_cpu else members.size)
-        found.append(Band((before[members].min(), after[members].max()), rows, narrow[widest]))
+        reach = before[members].min(), after[members].max()
+        found.append(Band(members.tolist(), reach, narrow[widest] or not on_cpu))
     return found

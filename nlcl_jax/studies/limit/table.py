@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from nlcl_jax.backend.scheduler import Lanes
 from nlcl_jax.host.progress import progress_bar
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Interval, Numbers
@@ -28,7 +29,7 @@ from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.solve import MAX_STEPS, default_dt
 from nlcl_jax.numerics.status import SolveError, Status
-from nlcl_jax.numerics.stepping.batches import Batch, run_batches
+from nlcl_jax.numerics.stepping.batches import Ensemble, run_ensembles
 from nlcl_jax.numerics.stepping.schedule import output_times, schedule_steps
 from nlcl_jax.studies.fields import Shown, given_field, l1_distance, last_field, shown_field
 from nlcl_jax.studies.limit.bands import bands
@@ -36,7 +37,13 @@ from nlcl_jax.studies.limit.bands import bands
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Row = tuple[list[int], Interval | None, float]  # the runs of one `vmap`, their reach and their step
+
+class Group(NamedTuple):
+    """Runs that share a reach and a step."""
+
+    members: list[int]
+    reach: Interval | None
+    dt: float
 
 
 @dataclass(frozen=True)
@@ -203,37 +210,48 @@ def final_states(
         np.array([supports(k, len(grids)) for k in kernels_of(one).values()] or [((0.0, 0.0),)], float)
         for one in problems
     ]
-    found = bands(np.array([(own.min(), own.max()) for own in ends]), grids, tolerance)
-    rows: list[Row] = [(row.tolist(), band.reach, dt) for band in found for row in band.rows]
-    # Within the reach of a narrow band, the local runs can share its program.
-    local_reach = found[-1].reach if found[-1].narrow else None
-    rows += [([len(problems) + k], local_reach, step) for k, step in enumerate(local_steps)]
+    on_cpu = Lanes.local().on_cpu
+    # On a GPU a tolerance would split the batch and add launches, to save sums that take no time there.
+    tolerance = tolerance if on_cpu or not 0 < tolerance < 1 else 0.0
+    found = bands(np.array([(own.min(), own.max()) for own in ends]), grids, tolerance, on_cpu)
+    groups, last = [Group(band.members, band.reach, dt) for band in found], found[-1]
+    for member, step in enumerate(local_steps, len(problems)):
+        if last.takes_local and step == dt:
+            last.members.append(member)
+        else:
+            groups.append(Group([member], last.reach if last.takes_local else None, step))
     problems = [*problems, *(_with_kernel(problems[0], Dirac()) for _ in local_steps)]
     kinds: list[tuple[type, ...]] = [tuple(map(type, kernels_of(one).values())) for one in problems]
     samples = dict(zip(kinds, problems, strict=True))
+    # To a scheme with no Riemann solver `Dirac()` is a kernel like any other, so the band's plan serves it.
+    if last.takes_local and isinstance(problems[0], Problem) and not getattr(scheme, "riemann", True):
+        kinds[len(ends) :] = [kinds[last.members[0]]] * len(local_steps)
 
     @cache
     def band_plan(reach: Interval | None, kind: tuple[type, ...]) -> Plan:
         """Checked and traced once for each band and class of kernel."""
         return plan_run(samples[kind], scheme, cells, reach, convolution, dtype, tolerance)
 
-    def batches(rows: list[Row], exact: bool) -> Iterator[Batch]:
-        for row, reach, step in rows:
+    def ensembles(groups: list[Group], exact: bool) -> Iterator[Ensemble]:
+        for members, reach, step in groups:
             step = checks.time_step(step)
-            plans = [band_plan(reach, kinds[i]).with_kernels(problems[i]) for i in row]
-            schedule = schedule_steps(times, start, step, max_steps, len(row) * cell_count(grids))
-            steps = schedule, (np.float64(start), np.float64(step), times)
+            plans = [band_plan(reach, kinds[i]).with_kernels(problems[i]) for i in members]
+            schedule = schedule_steps(times, start, step, max_steps, cell_count(grids))
+            clock = np.float64(start), np.float64(step), times
             methods = [(plan.exact_in_time() if exact else plan).method(start, step) for plan in plans]
-            yield from (Batch(list(alike), *steps) for _, alike in groupby(methods, jax.tree.structure))
+            for _, alike in groupby(methods, jax.tree.structure):
+                yield Ensemble(list(alike), schedule, clock, seldom_ffts=tolerance > 0 and not exact)
 
-    inputs, layout, _ = band_plan(rows[0][1], kinds[rows[0][0][0]])
+    inputs, layout, _ = band_plan(groups[0].reach, kinds[groups[0].members[0]])
     Resolution(inputs, layout, start, float(times[0])).check(dt)
     solutions: dict[int, Solution] = {}
     with progress_bar("limit table", progress) as report:
-        for exact in (False, True):  # a row whose averages changed too suddenly to be extrapolated runs again
-            members = [i for row, *_ in rows for i in row]
-            solutions |= zip(members, run_batches(batches(rows, exact), len(members), report), strict=True)
-            rows = [row for row in rows if any(solutions[i].status == "tolerance_missed" for i in row[0])]
+        for exact in (False, True):  # a run whose averages changed too suddenly to be extrapolated runs again
+            members = [i for group in groups for i in group.members]
+            solved = run_ensembles(ensembles(groups, exact), len(members), report)
+            solutions |= zip(members, solved, strict=True)
+            missed = {i for i in members if solutions[i].status == "tolerance_missed"}
+            groups = [group._replace(members=[i for i in group.members if i in missed]) for group in groups]
     ordered = [solutions[i] for i in range(len(problems))]
     return np.stack([last_field(run.rho) for run in ordered]), Status(
         np.stack([run.status.code for run in ordered])

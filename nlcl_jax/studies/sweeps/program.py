@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Shaped
 from numpy.typing import ArrayLike
 
-from nlcl_jax.backend.inspection import calls_python, explicit_mesh, peak_bytes, tokens
+from nlcl_jax.backend.inspection import calls_python, explicit_mesh, tokens
+from nlcl_jax.backend.pieces import on_one_core
 from nlcl_jax.studies.sweeps.table import Columns
 
 
@@ -34,7 +35,8 @@ class Program:
         self.point = jax.jit(point)
         scalars = {name: jax.ShapeDtypeStruct((), dtype) for name, dtype in self.dtypes.items()}
         try:
-            traced = self.point.trace(scalars)
+            with on_one_core(True):
+                traced = self.point.trace(scalars)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             error.add_note(
                 "sweep traces fn once for all points, so fn must use jax.numpy on its arguments and results: "
@@ -44,10 +46,6 @@ class Program:
         self.jaxpr = traced.jaxpr
         self.mesh = explicit_mesh(self.jaxpr)
         self.shapes = {name: traced.out_info[name] for name in self.species}
-
-    def working_bytes(self) -> int:
-        """An estimate of the memory that one more point in a batch needs, made without compiling."""
-        return max(1, peak_bytes(self.jaxpr))
 
     def fingerprint(self) -> str:
         """A hash of every operation and constant. It is comparable only under the same versions."""

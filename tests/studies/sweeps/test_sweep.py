@@ -9,8 +9,8 @@ import pytest
 import xarray
 
 import nlcl_jax as nl
+from nlcl_jax.backend import scheduler
 from nlcl_jax.studies.sweeps import runner
-from nlcl_jax.studies.sweeps.program import Program
 
 A, B = np.linspace(0.5, 2, 7), np.array([3, 1, 2])
 
@@ -126,7 +126,7 @@ def test_progress(capsys):
 
 
 def test_one_device_runs_a_chunk_on_each_core(monkeypatch):
-    monkeypatch.setattr(runner, "cores", lambda: 2 * jax.local_device_count())
+    monkeypatch.setattr(scheduler, "cores", lambda: 2 * jax.local_device_count())
     both = threading.Barrier(2, timeout=60)
     arguments = runner.Runner._arguments
 
@@ -138,18 +138,6 @@ def test_one_device_runs_a_chunk_on_each_core(monkeypatch):
     np.testing.assert_array_equal(
         nl.sweep(lambda a: {"z": -a}, {"a": range(4)}, chunk=1)["z"], [0, -1, -2, -3]
     )
-
-
-def test_the_estimate_of_memory_sees_what_a_gradient_keeps():
-    def run(a):
-        return jax.lax.scan(lambda y, _: (jnp.sin(a * y), None), jnp.linspace(0, 1, 1000), length=200)[
-            0
-        ].sum()
-
-    for fn in (lambda a: {"z": run(a)}, lambda a: {"z": jax.grad(run)(a)}):
-        program = Program(fn, {"a": A})
-        usage = jax.jit(jax.vmap(program.point)).lower({"a": A}).compile().memory_analysis()
-        assert 0.5 < program.working_bytes() * len(A) / usage.temp_size_in_bytes < 5
 
 
 def test_the_results_must_fit_the_host_whatever_the_device(monkeypatch):
