@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -31,6 +32,18 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def default_signals(monkeypatch):
+    """Signals as a program started from a terminal has them. A background job ignores some."""
+    monkeypatch.setattr("multiprocessing.parent_process", lambda: None)
+    usual = {signal.SIGINT: signal.default_int_handler}
+    usual |= dict.fromkeys((signal.SIGTERM, signal.SIGHUP, signal.SIGUSR2), signal.SIG_DFL)
+    before = {number: signal.signal(number, handler) for number, handler in usual.items()}
+    yield
+    for number, handler in before.items():
+        signal.signal(number, handler)
 
 
 def _fast_compile_options(*args, env_options_overrides=None, plain=compiler.get_compile_options, **kwargs):

@@ -7,6 +7,7 @@ A subcommand reports bad input by raising; `main` turns that into one message an
 import gc
 import os
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,7 +18,9 @@ import jax
 import typer
 
 from nlcl_jax.cli.cache import use_cache
-from nlcl_jax.cli.computing import computing
+from nlcl_jax.cli.computing import computing, on_the_cpu
+from nlcl_jax.host.interrupt import NOTICES, STOPS, interruptible
+from nlcl_jax.host.streams import lenient_streams
 from nlcl_jax.numerics.status import SolveError
 from nlcl_jax.version import __version__
 
@@ -33,6 +36,7 @@ COMMANDS: list[str] = [
     "predict",
 ]
 WITHOUT_DEVICE = {"example", "plot", "data"}  # all others compute
+INTERRUPTED = 128 + signal.SIGINT
 
 app = typer.Typer(
     add_completion=False,
@@ -43,7 +47,7 @@ app = typer.Typer(
 )
 for _name in COMMANDS:
     _command = getattr(import_module(f"{__name__}.{_name}"), _name)
-    app.command()(_command if _name in WITHOUT_DEVICE else computing(_command))
+    app.command()(on_the_cpu(_command) if _name in WITHOUT_DEVICE else computing(_command))
 
 
 def _show_version(wanted: bool) -> None:
@@ -85,17 +89,30 @@ def _explain(error: Exception) -> str:
     return "\n".join([message, *notes])
 
 
-def main(args: Sequence[str] | None = None) -> int:
-    """Run the command. Returns 0, or 1 after an error, 2 after wrong usage and 130 after Ctrl-C."""
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+def _exit_code(args: Sequence[str] | None) -> int:
+    try:
         try:
             app(args, prog_name="nlcl")
-        except SystemExit as stop:
-            return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
-        except Exception as error:
-            if os.environ.get("NLCL_TRACEBACK"):
-                raise
-            print(f"error: {_explain(error)}", file=sys.stderr)
-            return 1
+        finally:
+            print(end="", flush=True)  # a full disk under `nlcl example > FILE` shows only now
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else int(stop.code is not None)
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except Exception as error:
+        if os.environ.get("NLCL_TRACEBACK"):
+            raise
+        print(f"error: {_explain(error)}", file=sys.stderr)
+        return 1
     return 0
+
+
+def main(args: Sequence[str] | None = None) -> int:
+    """Run the command. Returns 0, or 1 after an error, 2 after wrong usage and 130 after Ctrl-C.
+
+    After another signal it returns 128 plus the signal's number, as a shell would report.
+    """
+    with warnings.catch_warnings(), lenient_streams(), interruptible([*STOPS, *NOTICES]) as listener:
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        code = _exit_code(args)
+    return 128 + listener.received if code == INTERRUPTED and listener.received else code

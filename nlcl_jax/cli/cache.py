@@ -78,6 +78,9 @@ def _mute_false_alarm() -> None:
 
 def use_cache() -> None:
     """Turn on JAX's persistent cache. A folder that cannot be used costs only the compilation."""
+    # On a GPU, XLA would keep its autotuning there too, and fail the compilation where it cannot write.
+    if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     with suppress(OSError, RuntimeError):  # RuntimeError: the user has no home folder
         folder = cache_folder()
         if folder is None or jax.config.values["jax_compilation_cache_dir"]:

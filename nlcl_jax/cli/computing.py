@@ -1,4 +1,4 @@
-"""What all subcommands that compute have in common: a choice of precision, and naming their device."""
+"""Where subcommands compute, and in which precision."""
 
 import functools
 import inspect
@@ -27,17 +27,38 @@ def where_computed() -> str:
     return f"computed in {jnp.result_type(float)} on {device_name()}"
 
 
+def set_precision(float32: bool) -> None:
+    jax.config.update("jax_enable_x64", not float32)  # for all threads, which the context manager is not
+
+
 def computing(command: Callable[..., None]) -> Callable[..., None]:
-    """Give `command` the option --float32."""
+    """Give `command` the option --float32. A command that declares the option itself is also given its value."""
+    signature = inspect.signature(command)
+    declared = FLOAT32.name in signature.parameters
 
     @functools.wraps(command)
-    def wrapped(*, float32: bool, **options: object) -> None:
-        jax.config.update("jax_enable_x64", not float32)  # for all threads, which the context manager is not
+    def wrapped(**options: object) -> None:
+        set_precision(bool(options[FLOAT32.name] if declared else options.pop(FLOAT32.name)))
         try:
             command(**options)
         finally:
-            jax.config.update("jax_enable_x64", True)
+            set_precision(float32=False)
 
-    signature = inspect.signature(command)
-    wrapped.__signature__ = signature.replace(parameters=[*signature.parameters.values(), FLOAT32])  # type: ignore[attr-defined]
+    if not declared:
+        wrapped.__signature__ = signature.replace(parameters=[*signature.parameters.values(), FLOAT32])  # type: ignore[attr-defined]
+    return wrapped
+
+
+def on_the_cpu(command: Callable[..., None]) -> Callable[..., None]:
+    """Keep `command` off the GPU. JAX starts every device at its first array, and takes most of its memory."""
+
+    @functools.wraps(command)
+    def wrapped(**options: object) -> None:
+        before = jax.config.values["jax_platforms"]
+        jax.config.update("jax_platforms", "cpu")
+        try:
+            command(**options)
+        finally:
+            jax.config.update("jax_platforms", before)
+
     return wrapped

@@ -86,6 +86,18 @@ def read_pairs(option: str, pairs: list[str] | None, read: Callable[[str], T]) -
     return values
 
 
+def _number_or_word(text: str) -> float | str:
+    """A word is left for the scenario to refuse, which knows what its name stands for."""
+    from nlcl_jax.io.scenario.checks import number
+
+    try:
+        return number(text)
+    except ValueError:
+        if re.search("[A-Za-z]", text):
+            return text
+        raise
+
+
 def read_overrides(
     parameters: list[str] | None,
     scheme: str | None,
@@ -97,7 +109,7 @@ def read_overrides(
     from nlcl_jax.io.scenario.checks import number
 
     overrides = {
-        "parameters": read_pairs("--set", parameters, number),
+        "parameters": read_pairs("--set", parameters, _number_or_word),
         "scheme": scheme,
         "cells": cells,
         "dt": None if dt is None else read_option("--dt", dt, number),

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 import typer
 
 from nlcl_jax.cli import options
@@ -141,7 +142,7 @@ def plot(
         _refuse("a single run", variable=variable, at=at)
         if moving or kind not in (None, "snapshots"):
             _refuse("this kind of plot", times=times)
-        solution = results.from_xarray(dataset)
+        solution = results.from_xarray(dataset, np.asarray)
         if moving:
             with progress_bar("drawing") as report:
                 plotting.animate(solution, out, progress=report, **_context(dataset, species, flow))

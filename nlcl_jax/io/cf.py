@@ -20,7 +20,10 @@ _SYMBOLS = {
     "microseconds": "us",
     "nanoseconds": "ns",
 }
-_FACTOR = re.compile(r"\s*([/*]?)\s*([^\W\d]+)(?:\^?(-?\d{1,2}))?\s*")
+# As in UDUNITS, whose grammar CF prescribes: "per" divides, a dot multiplies, and ^ or ** may come before a power.
+_PER = re.compile(r"\bper\b", re.IGNORECASE)
+_SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺", "0123456789-+")
+_FACTOR = re.compile(r"\s*([/*.·]?)\s*([^\W\d]+)(?:(?:\^|\*\*)?([-+]?\d{1,2}))?\s*")
 
 
 def status_attributes(dtype: DTypeLike) -> dict[str, str | np.ndarray]:
@@ -40,12 +43,23 @@ def unit_symbol(unit: str) -> str:
     return _SYMBOLS.get(unit, unit)
 
 
+def with_unit(label: str, unit: str | None) -> str:
+    """A quantity's name as every axis and every heading has it: "density [veh/km]"."""
+    return f"{label} [{unit}]" if unit and unit != "1" else label
+
+
+def amount(value: float, unit: str | None, digits: int = 4) -> str:
+    """A number with its unit: "2.5 km"."""
+    return f"{value:.{digits}g} {unit}" if unit and unit != "1" else f"{value:.{digits}g}"
+
+
 def _powers(unit: str) -> Counter[str]:
     """The power of each symbol in a unit such as veh/km or m s-1. Anything else counts as one symbol."""
-    if _FACTOR.sub("", unit.removeprefix("1")):
+    factors = _PER.sub("/", unit).translate(_SUPERSCRIPTS).removeprefix("1")
+    if _FACTOR.sub("", factors):
         return Counter({f"({unit})": 1})
     powers: Counter[str] = Counter()
-    for sign, symbol, power in _FACTOR.findall(unit.removeprefix("1")):
+    for sign, symbol, power in _FACTOR.findall(factors):
         powers[symbol] += int(power or 1) * (-1 if sign == "/" else 1)
     return powers
 

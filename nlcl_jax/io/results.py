@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Hashable, Mapping
+import re
+from collections.abc import Callable, Collection, Hashable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Float, PyTree, Shaped
 from numpy.typing import ArrayLike
 
 from nlcl_jax.backend.tracing import is_traced
-from nlcl_jax.host.files import atomic_write, check_writable
+from nlcl_jax.host.files import check_writable
 from nlcl_jax.host.machine import host_memory
 from nlcl_jax.io import cf
+from nlcl_jax.io.csv_files import write_csv
+from nlcl_jax.io.netcdf import damaged, open_netcdf, storable, write_netcdf
 from nlcl_jax.model.checks import Numbers
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.status import Status
@@ -28,7 +31,6 @@ if TYPE_CHECKING:
 # Version 2 adds species and the plane. A result without them is written as version 1.
 FORMAT_VERSION = 2
 SOLUTION, SWEEP = "nlcl-solution", "nlcl-sweep"
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SIDES = ("left", "right", "bottom", "top")
 # name: (dimensions after those of a batch, description). A Problem lacks the species, and a line lacks y.
 _VARIABLES = {
@@ -83,17 +85,38 @@ def set_units(dataset: xr.Dataset, units: Mapping[str, str | None]) -> None:
 def _shared(values: ArrayLike, name: str) -> Float[np.ndarray, " n"]:
     """The coordinate that `vmap` has repeated for each member of a batch."""
     rows = np.asarray(values).reshape(-1, np.shape(values)[-1])
+    if not len(rows):
+        raise ValueError("this batch has no members, so there is nothing to convert or save.")
     if (rows != rows[:1]).any():
         raise ValueError(f"the members of this batch differ in {name}. Convert or save them one at a time.")
     return rows[0]
 
 
-def _recorded_name(path: jax.tree_util.KeyPath) -> str:
-    return (
-        f"recorded_{jax.tree_util.keystr(path, simple=True, separator='_')}".replace("/", "_")
-        if path
-        else "recorded"
-    )
+def _by_key(tree: PyTree) -> dict[str | None, Any]:
+    """The leaves of a tree, flat: `{"a": {"b": ...}}` has the key "a_b", and a bare array the key None."""
+    leaves = jax.tree.leaves_with_path(tree)
+    short = {
+        jax.tree_util.keystr(path, simple=True, separator="_") if path else None: v for path, v in leaves
+    }
+    return short if len(short) == len(leaves) else {jax.tree_util.keystr(path): v for path, v in leaves}
+
+
+def _variable_name(family: str, key: str | None, taken: Collection[str]) -> str:
+    """`family_key`, as far as NetCDF allows it in a name. The attribute `key` holds the key itself."""
+    name = family if key is None else re.sub(r"[/\x00-\x1f\x7f]| $", "_", f"{family}_{key[:50]}")
+    name = re.sub(r"(_dim_\d+)$", r"\1_", name)  # such names are those of dimensions
+    while name in taken:
+        name += "_"
+    return name
+
+
+def members(dataset: xr.Dataset, family: str) -> dict[str | None, xr.DataArray]:
+    """The variables that hold what was "recorded", or each "average", by key."""
+    return {
+        None if name == family else values.attrs.get("key", name.removeprefix(f"{family}_")): values
+        for name, values in ((str(name), values) for name, values in dataset.data_vars.items())
+        if name.partition("_")[0] == family
+    }
 
 
 def to_xarray(solution: Solution) -> xr.Dataset:
@@ -119,14 +142,15 @@ def to_xarray(solution: Solution) -> xr.Dataset:
         if isinstance(values, Mapping):
             values = np.stack([values[one] for one in species or ()], axis=len(batch))
         if values is not None:
-            variables[name] = (batch + _dims(name, coords), np.asarray(values), described(name))
-    for path, values in jax.tree.leaves_with_path(solution.recorded):
-        if (name := _recorded_name(path)) in variables:
-            raise ValueError(
-                f"two recorded values would both be stored as {name!r}. Rename one of their keys."
-            )
-        inner = tuple(f"{name}_dim_{k}" for k in range(np.ndim(values) - len(batch) - 1))
-        variables[name] = ((*batch, "t", *inner), np.asarray(values))
+            variables[name] = (batch + _dims(name, coords), storable(values), described(name))
+    for key, values in _by_key(solution.recorded).items():
+        name, values = _variable_name("recorded", key, variables), storable(values)
+        inner = tuple(f"{name}_dim_{k}" for k in range(values.ndim - len(batch) - 1))
+        variables[name] = (
+            (*batch, "t", *inner),
+            values,
+            {} if key is None else {"key": key.replace("\0", "_")},
+        )
     dataset = xr.Dataset(variables, coords)
     set_units(dataset, {"cfl": "1"})
     if "rho" in dataset:
@@ -134,30 +158,28 @@ def to_xarray(solution: Solution) -> xr.Dataset:
     return stamped(dataset, SOLUTION)
 
 
-def from_xarray(dataset: xr.Dataset) -> Solution:
-    """The inverse of `to_xarray`. What was recorded comes back as an array or a flat dictionary."""
+def _for_jax(values: Shaped[np.ndarray, "..."]) -> Numbers:
+    """Without x64, JAX would round a float64 file to float32, so that stays in NumPy."""
+    return jnp.asarray(values) if jax.dtypes.canonicalize_dtype(values.dtype) == values.dtype else values
 
-    def array(
-        values: Shaped[np.ndarray, "..."],
-    ) -> Numbers:  # without x64, JAX would round a float64 file to float32
-        return jnp.asarray(values) if jax.dtypes.canonicalize_dtype(values.dtype) == values.dtype else values
+
+def from_xarray(dataset: xr.Dataset, array: Callable[[np.ndarray], Numbers] = _for_jax) -> Solution:
+    """The inverse of `to_xarray`. What was recorded comes back as an array or a flat dictionary."""
 
     def field(values: xr.DataArray) -> Numbers | dict[str, Numbers]:
         if "species" not in values.dims:
             return array(values.values)
         return {str(name): array(values.sel(species=name).values) for name in values["species"].values}
 
+    def family(name: str) -> PyTree:
+        found = {key: array(values.values) for key, values in members(dataset, name).items()}
+        return found.get(None, found or None)
+
     fields: dict[str, Any] = {name: field(dataset[name]) if name in dataset else None for name in _VARIABLES}
     for name in COORDINATES.keys() & dataset.variables.keys():
         fields[name] = array(np.tile(dataset[name].values, (*dataset["status"].shape, 1)))
-    recorded = {
-        name.removeprefix("recorded_"): array(dataset[name].values)
-        for name in map(str, dataset.data_vars)
-        if name.startswith("recorded_")
-    }
-    fields["recorded"] = array(dataset["recorded"].values) if "recorded" in dataset else recorded or None
     fields["status"] = Status(fields["status"])
-    return Solution(**fields)
+    return Solution(**fields, recorded=family("recorded"))
 
 
 def check_target(path: str | os.PathLike[str]) -> None:
@@ -167,30 +189,39 @@ def check_target(path: str | os.PathLike[str]) -> None:
     check_writable(path)
 
 
-def _table(dataset: xr.Dataset) -> xr.DataArray | xr.Dataset:
-    """What goes into a CSV file: the density, or else whatever depends on neither position nor side."""
-    if dataset.attrs.get("format") == SOLUTION and "rho" in dataset:
-        return dataset["rho"]
-    inner = [dim for dim in map(str, dataset.dims) if dim in ("x", "y", "side") or "_dim_" in dim]
-    inner = [dim for dim in inner if dim not in dataset["status"].dims]  # a varied parameter may be called y
-    return dataset.drop_dims(inner)
+def _columns(dataset: xr.Dataset) -> dict[str, np.ndarray]:
+    """What goes into a CSV file: the density, or else whatever depends on neither position nor side.
+
+    After that comes a column for each entry of a solution's recorded arrays and averages.
+    """
+    is_solution = dataset.attrs.get("format") == SOLUTION
+    if is_solution and "rho" in dataset:
+        rows = dataset["rho"].to_dataset()
+    else:
+        inner = [
+            dim for dim in map(str, dataset.dims) if dim in ("x", "y", "side", "component") or "_dim_" in dim
+        ]
+        # A varied parameter may be called y.
+        rows = dataset.drop_dims([dim for dim in inner if dim not in dataset["status"].dims])
+    table = (rows["rho"] if is_solution and "rho" in rows else rows).to_dataframe()
+    sizes = {dim: rows.sizes[dim] for dim in table.index.names}
+    columns = {str(name): values.to_numpy() for name, values in table.reset_index().items()}
+    for family in ("recorded", "average") if is_solution else ():
+        for values in members(dataset, family).values():
+            inner_sizes = {dim: size for dim, size in values.sizes.items() if dim not in sizes}
+            entries = values.variable.set_dims(sizes | inner_sizes).values
+            for index in np.ndindex(*inner_sizes.values()):
+                columns[str(values.name) + "".join(f"[{k}]" for k in index)] = entries[..., *index].ravel()
+    return columns
 
 
 def write(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a solution or a sweep, whole or not at all, in the format that the suffix names."""
     check_target(path)
-    with atomic_write(path) as scratch:
-        if scratch.suffix.lower() == ".csv":
-            _table(dataset).to_dataframe().to_csv(scratch, lineterminator="\n", na_rep="nan")
-            return
-        # With checksums a damaged file fails to open instead of giving wrong numbers.
-        # CF allows a coordinate no missing values.
-        encoding = {
-            name: {"fletcher32": True} | ({"_FillValue": None} if name in dataset.coords else {})
-            for name, variable in dataset.variables.items()
-            if variable.ndim and variable.size and variable.dtype.kind == "f"
-        }
-        dataset.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+    if Path(path).suffix.lower() == ".csv":
+        write_csv(_columns(dataset), path)
+    else:
+        write_netcdf(dataset, path)
 
 
 def _check_contents(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
@@ -217,32 +248,12 @@ def _check_contents(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 def read(path: str | os.PathLike[str]) -> xr.Dataset:
     """All that a solution or sweep file holds, checked and in memory."""
-    import xarray as xr
-
-    with open(path, "rb") as file:
-        head = file.read(len(_HDF5_SIGNATURE))
-    truncated = ValueError(f"{path} is truncated: its end is missing. Copy it again or repeat the run.")
-    if head != _HDF5_SIGNATURE:
-        if _HDF5_SIGNATURE.startswith(head):
-            raise truncated
-        raise ValueError(f"{path} is not a result file. Give the .nc file that a run or a sweep wrote.")
-    damaged = f"{path} is damaged. Copy it again or repeat the run."
-    try:
-        dataset = xr.open_dataset(path, engine="h5netcdf", phony_dims="sort", decode_times=False)
-    except Exception as error:  # HDF5 reports a bad byte through many types of exception
-        if "truncated" in str(error) or os.path.getsize(path) < 100:
-            raise truncated from error
-        if isinstance(error, BlockingIOError):
-            raise OSError(
-                f"{path} is locked by a program that has it open for writing. Close it there."
-            ) from error
-        raise ValueError(damaged) from error
-    with dataset:
+    with open_netcdf(path) as dataset:
         _check_contents(dataset, path)
         try:
             return dataset.load().drop_encoding()
         except (OSError, RuntimeError, KeyError) as error:
-            raise ValueError(damaged) from error
+            raise damaged(path) from error
 
 
 def save(solution: Solution, path: str | os.PathLike[str]) -> None:

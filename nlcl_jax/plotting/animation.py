@@ -13,7 +13,7 @@ from nlcl_jax.model.system import System
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.plotting import line
 from nlcl_jax.plotting.densities import Densities
-from nlcl_jax.plotting.figures import LEGEND, spread
+from nlcl_jax.plotting.figures import legend, legend_label, literal, spread
 from nlcl_jax.plotting.plane import Scene
 
 Show = Callable[[int], object]  # makes a picture show one output time
@@ -22,15 +22,15 @@ Show = Callable[[int], object]  # makes a picture show one output time
 def _on_the_line(figure: Figure, run: Densities) -> list[Show]:
     figure.set_size_inches(6.4, 3.8)
     ax = figure.subplots()
-    shows: list[Show] = [lambda row: ax.set_title(run.moment(row), loc="left", y=1.0)]
+    shows: list[Show] = [lambda row: ax.set_title(literal(run.moment(row)), loc="left", y=1.0)]
     for name, rho in run.rho().items():
         ax.plot(run.x, rho[0], color=run.colour(name), alpha=0.25)
-        (curve,) = ax.plot(run.x, rho[0], color=run.colour(name), label=name)
+        (curve,) = ax.plot(run.x, rho[0], color=run.colour(name), label=legend_label(name))
         ax.update_datalim([(run.x[0], rho.min()), (run.x[0], rho.max())])
         shows.append(lambda row, curve=curve, rho=rho: curve.set_ydata(rho[row]))  # type: ignore[misc]
     line.frame(ax, run)
     if run.species != [""]:
-        ax.legend(**LEGEND)
+        legend(ax)
     return shows
 
 
@@ -71,13 +71,13 @@ def animate(
     figure = Figure(layout="constrained")
     shows = _in_the_plane(figure, Scene(run, rows, problem, flow)) if run.plane else _on_the_line(figure, run)
     writer = PillowWriter(fps=fps)
-    with atomic_write(path) as scratch:
-        writer.setup(figure, scratch, dpi=100)
-        for done, row in enumerate(rows, 1):
-            for show in shows:
-                show(row)
-            writer.grab_frame()
-            figure.set_layout_engine(None)  # the first frame's layout holds, so that nothing shakes
-            if progress:
-                progress(done / len(rows))
+    writer.setup(figure, Path(path), dpi=100)
+    for done, row in enumerate(rows, 1):
+        for show in shows:
+            show(row)
+        writer.grab_frame()
+        figure.set_layout_engine(None)  # the first frame's layout holds, so that nothing shakes
+        if progress:
+            progress(done / len(rows))
+    with atomic_write(path) as writer.outfile:  # the frames are in memory until now
         writer.finish()

@@ -1,5 +1,6 @@
 """One successful run as the pictures take it: NumPy arrays by species, and the labels of its quantities."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -7,12 +8,13 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from nlcl_jax.backend.tracing import is_traced
-from nlcl_jax.io.cf import variable_units
+from nlcl_jax.io.cf import amount, variable_units
 from nlcl_jax.io.spelling import suggest
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.plotting.figures import DENSITY, with_unit
 
 _LABELS = {"t": "time t", "x": "position x", "y": "position y", "rho": DENSITY}
+_UNITS = ("t", "x", "density", "mass")
 
 
 class Densities:
@@ -36,6 +38,10 @@ class Densities:
         self.t, self.x, self.y = np.asarray(solution.t), np.asarray(solution.x), np.asarray(solution.y)
         self.everyone = list(solution.mass) if isinstance(solution.mass, Mapping) else [""]
         self.species = self.everyone if species is None else self._checked(species)
+        for key in sorted((units or {}).keys() - set(_UNITS)):
+            warnings.warn(
+                f"units has no key {key!r}, so it labels nothing. {suggest(key, _UNITS)}", stacklevel=3
+            )
         self.units = variable_units(units or {}, self.plane)
 
     def _checked(self, species: str | Sequence[str]) -> list[str]:
@@ -70,4 +76,4 @@ class Densities:
         return with_unit(text or _LABELS[variable], self.units.get(variable))
 
     def moment(self, row: int) -> str:
-        return f"t = {self.t[row]:.5g} {self.units.get('t', '')}".rstrip()
+        return f"t = {amount(self.t[row], self.units.get('t'), 5)}"

@@ -13,6 +13,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from numpy.typing import ArrayLike
 
 from nlcl_jax.host.files import atomic_write, check_writable
+from nlcl_jax.io import cf
 
 Panels = Axes | Sequence[Axes] | Shaped[np.ndarray, "..."]  # one Axes, or several
 Style = dict[str, Any]  # keywords for Matplotlib
@@ -21,6 +22,7 @@ COLOUR_MAP = "viridis"
 DENSITY = "density ρ"
 SOLID = "0.6"  # the colour of walls and obstacles
 MAX_LEGEND = 10
+_INVISIBLE = "\N{ZERO WIDTH SPACE}"
 LEGEND: Style = {
     "fontsize": "small",
     "loc": "upper left",
@@ -58,8 +60,26 @@ def panels(ax: Panels, count: int, what: str) -> Shaped[np.ndarray, " panels"]:
     return axes
 
 
+def literal(text: object) -> str:
+    """A user's name or unit, so that Matplotlib shows it as it is. Two dollar signs would start a formula."""
+    shown = (c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+    return "".join(shown).replace("$", r"\$")
+
+
 def with_unit(label: str, unit: str | None) -> str:
-    return f"{label} [{unit}]" if unit and unit != "1" else label
+    """The text for an axis or a colour bar. It is `literal` already."""
+    return literal(cf.with_unit(label, unit))
+
+
+def legend_label(text: object) -> str:
+    """The `literal` label of a curve. Matplotlib would leave one that begins with "_" out of every legend."""
+    return _INVISIBLE * str(text).startswith("_") + literal(text)
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """The legend, to the right of the axes."""
+    for text in ax.legend(**LEGEND | options).get_texts():
+        text.set_text(text.get_text().removeprefix(_INVISIBLE))
 
 
 def spread(size: int, most: int) -> Int[np.ndarray, " picked"]:
@@ -85,6 +105,7 @@ def draw_family(
     curves: Float[np.ndarray, "curves x"],
     name: str,
     values: Float[np.ndarray, " curves"],
+    unit: str | None = None,
     **style: Any,
 ) -> None:
     """Curves coloured by a value: with a legend if they are few, and a colour bar if they are many."""
@@ -94,13 +115,14 @@ def draw_family(
     colours = scale.cmap(np.linspace(0, 0.85, len(values))) if few else scale.to_rgba(np.asarray(values))
     for curve, value, colour in zip(curves, values, colours, strict=True):
         # A lone curve takes the next colour of the axes, so that several runs can be laid over each other.
-        own: Style = {"label": f"{name} = {value:.4g}"} | ({"color": colour} if len(values) > 1 else {})
+        own: Style = {"label": legend_label(f"{name} = {cf.amount(value, unit)}")}
+        own |= {"color": colour} if len(values) > 1 else {}
         own |= mpl.cbook.normalize_kwargs(style, mpl.lines.Line2D)
         ax.plot(x, curve, **own)
     if few:
-        ax.legend(**LEGEND)
+        legend(ax)
     else:
-        ax.figure.colorbar(scale, ax=ax, label=name)
+        ax.figure.colorbar(scale, ax=ax, label=with_unit(name, unit))
 
 
 def draw_map(

@@ -8,7 +8,17 @@ from matplotlib.axes import Axes
 
 from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.model.plane_kernels import Kernels, PlaneKernel, Product
-from nlcl_jax.plotting.figures import LEGEND, Panels, Style, draw_map, new_axes, panels, side_by_side
+from nlcl_jax.plotting.figures import (
+    Panels,
+    Style,
+    draw_map,
+    legend,
+    legend_label,
+    literal,
+    new_axes,
+    panels,
+    side_by_side,
+)
 
 
 def _window(kernel: Kernel) -> tuple[float, float]:
@@ -61,9 +71,9 @@ def plot_kernel(kernel: Kernels, *, ax: Panels | None = None, **style: Any) -> P
     if len(curves) == len(named):
         ax = new_axes() if ax is None else panels(ax, 1, "the kernels of a line")[0]
         for name, curve in curves.items():
-            _graph(ax, curve, ({"label": name} if name else {}) | style)
+            _graph(ax, curve, ({"label": legend_label(name)} if name else {}) | style)
         if "" not in named:
-            ax.legend(**LEGEND)
+            legend(ax)
         return ax
     ax = side_by_side(len(named)) if ax is None else ax
     for panel, (name, one) in zip(panels(ax, len(named), "each kernel"), named.items(), strict=True):
@@ -71,5 +81,5 @@ def plot_kernel(kernel: Kernels, *, ax: Panels | None = None, **style: Any) -> P
             _in_the_plane(panel, one, style)
         else:
             _graph(panel, one, style)
-        panel.set_title(name or panel.get_title())
+        panel.set_title(literal(name) or panel.get_title())
     return ax

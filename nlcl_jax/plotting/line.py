@@ -7,7 +7,18 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from nlcl_jax.plotting.densities import Densities
-from nlcl_jax.plotting.figures import LEGEND, SOLID, Panels, Style, draw_family, draw_map, new_axes, panels
+from nlcl_jax.plotting.figures import (
+    SOLID,
+    Panels,
+    Style,
+    draw_family,
+    draw_map,
+    legend,
+    legend_label,
+    literal,
+    new_axes,
+    panels,
+)
 
 
 def frame(ax: Axes, run: Densities) -> None:
@@ -26,17 +37,21 @@ def _curves_by_species(ax: Axes, run: Densities, rows: Int[np.ndarray, " rows"],
     strengths = np.linspace(1, 0.25, len(rows))[::-1]
     for name, rho in run.rho().items():
         for row, alpha in zip(rows, strengths, strict=True):
-            own = {"color": run.colour(name), "alpha": alpha, "label": f"{name}, {run.moment(row)}"}
+            own = {
+                "color": run.colour(name),
+                "alpha": alpha,
+                "label": legend_label(f"{name}, {run.moment(row)}"),
+            }
             ax.plot(run.x, rho[row], **(own | mpl.cbook.normalize_kwargs(style, Line2D)))
     if len(rows) == 1:
-        ax.legend(**LEGEND)
+        legend(ax)
         return
-    keys = [Line2D([], [], color=run.colour(name), label=name) for name in run.species]
+    keys = [Line2D([], [], color=run.colour(name), label=legend_label(name)) for name in run.species]
     keys += [
-        Line2D([], [], color="black", alpha=alpha, label=run.moment(row))
+        Line2D([], [], color="black", alpha=alpha, label=literal(run.moment(row)))
         for row, alpha in zip(rows, strengths, strict=True)
     ]
-    ax.legend(handles=keys, **LEGEND)
+    legend(ax, handles=keys)
 
 
 def draw_snapshots(run: Densities, rows: Int[np.ndarray, " rows"], ax: Panels | None, style: Style) -> Axes:
@@ -45,10 +60,10 @@ def draw_snapshots(run: Densities, rows: Int[np.ndarray, " rows"], ax: Panels | 
     if others:
         _curves_by_species(ax, run, rows, style)
     else:
-        draw_family(ax, run.x, rho[rows], "t", run.t[rows], **style)
+        draw_family(ax, run.x, rho[rows], "t", run.t[rows], run.units.get("t"), **style)
     frame(ax, run)
     if name and not others:
-        ax.set_title(name)
+        ax.set_title(literal(name))
     return ax
 
 
@@ -63,7 +78,7 @@ def draw_maps(run: Densities, ax: Panels | None, style: Style) -> Panels:
             rho = np.ma.array(rho, mask=np.broadcast_to(run.solution.solid, rho.shape))
             panel.set_facecolor(SOLID)
         draw_map(panel, run.x, run.t, rho, run.label("rho"), **style)
-        panel.set(ylabel=run.label("t"), ylim=(run.t[0], run.t[-1]), title=name or panel.get_title())
+        panel.set(ylabel=run.label("t"), ylim=(run.t[0], run.t[-1]), title=literal(name) or panel.get_title())
         if (place := panel.get_subplotspec()) is None or place.is_last_row() or panel is axes[-1]:
             panel.set_xlabel(run.label("x"))
     return ax

@@ -15,7 +15,7 @@ from nlcl_jax.model.system import System
 from nlcl_jax.numerics.schemes.godunov import Godunov
 from nlcl_jax.numerics.stepper import stepper
 from nlcl_jax.plotting.densities import Densities
-from nlcl_jax.plotting.figures import COLOUR_MAP, SOLID, Panels, Style, panels
+from nlcl_jax.plotting.figures import COLOUR_MAP, SOLID, Panels, Style, literal, panels
 
 ARROWS = 400  # about so many in a picture
 FAINTEST = 0.03  # a shorter arrow, as a fraction of the longest, would be a mere dot
@@ -89,7 +89,9 @@ class Scene:
 
         def show(row: int) -> None:
             mesh.set_array(np.ma.array(rho[row], mask=self.solid).T)
-            ax.set_title(f"{name}, {run.moment(row)}".removeprefix(", "), fontsize="medium")
+            ax.set_title(
+                literal(f"{name}, {run.moment(row)}" if name else run.moment(row)), fontsize="medium"
+            )
             if show_flow:
                 show_flow(self.rows.index(row))
 

@@ -15,7 +15,17 @@ from nlcl_jax.model.system import System
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.plotting import line, plane
 from nlcl_jax.plotting.densities import Densities
-from nlcl_jax.plotting.figures import LEGEND, Panels, Style, flat, nearest, new_axes, spread
+from nlcl_jax.plotting.figures import (
+    Panels,
+    Style,
+    flat,
+    legend,
+    legend_label,
+    literal,
+    nearest,
+    new_axes,
+    spread,
+)
 
 KINDS = ("snapshots", "map", "diagnostics")
 
@@ -37,10 +47,10 @@ def _diagnostics(run: Densities, ax: Panels | None, style: Style) -> Panels:
     for panel, (quantity, by_species) in zip(panels, curves.items(), strict=True):
         for name, values in by_species.items():
             own = {
-                "label": f"{quantity}, {name}".removesuffix(", "),
+                "label": f"{quantity}, {literal(name)}" if name else quantity,
                 "marker": "o" if len(values) < 20 else "",
             }
-            own |= {"label": name, "color": run.colour(name)} if name and not shared else {}
+            own |= {"label": legend_label(name), "color": run.colour(name)} if name and not shared else {}
             panel.plot(run.t, values, **(own | mpl.cbook.normalize_kwargs(style, mpl.lines.Line2D)))
             # A conserved quantity is a flat line, not its rounding errors magnified.
             panel.update_datalim([(run.t[0], values[0] * factor) for factor in (0.99, 1.01)])
@@ -50,7 +60,7 @@ def _diagnostics(run: Densities, ax: Panels | None, style: Style) -> Panels:
     if shared:
         panels[0].legend()
     elif run.species != [""]:
-        panels[0].legend(**LEGEND)
+        legend(panels[0])
     return ax
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from nlcl_jax.io import cf, results
 from nlcl_jax.io.scenario.building import missing
 from nlcl_jax.io.scenario.checks import is_plane
-from nlcl_jax.io.scenario.file import Scenario, parse_scenario
+from nlcl_jax.io.scenario.file import Scenario, names_in, parse_scenario
 from nlcl_jax.numerics.schemes.characteristics import Characteristics
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.solve import solve
@@ -66,11 +66,26 @@ def stored_scenario(dataset: xr.Dataset) -> Scenario | None:
     )
 
 
+def _names_of_the_law(scenario: Scenario) -> set[str]:
+    """The names that the scenario uses outside its initial data."""
+    tables = scenario.tables
+    bare = [
+        table.model_copy(update={"initial": None}) for table in (tables.problem, *tables.species.values())
+    ]
+    return names_in([bare, tables.kernel, tables.boundary, tables.averages, tables.obstacles])
+
+
 def _same_law(old: Scenario | None, new: Scenario) -> bool:
     """Whether the saved run solved the same equation by the same scheme, as far as its file tells."""
     if old is None:
         return True
     changes = [name for name, value in new.parameters.items() if old.parameters.get(name, value) != value]
+    if idle := sorted(set(changes) - _names_of_the_law(new)):
+        warnings.warn(
+            f"a change to {', '.join(idle)} does nothing, since the saved state takes the place of the datum.",
+            stacklevel=2,
+        )
+        changes = [name for name in changes if name not in idle]
     changes += [
         f"[{key}]"
         for key in ("problem", "kernel", "boundary", "species", "averages", "obstacles")
@@ -85,8 +100,15 @@ def _same_law(old: Scenario | None, new: Scenario) -> bool:
     return not changes
 
 
+def _among(
+    wanted: Float[np.ndarray, " n"], known: Float[np.ndarray, " m"], slack: float
+) -> Bool[np.ndarray, " n"]:
+    """Whether each wanted time is within `slack` of one of the increasing `known` times."""
+    return np.searchsorted(known, wanted - slack) < np.searchsorted(known, wanted + slack, "right")
+
+
 def _joined(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
-    """One result over the times of both, in which the running totals go on counting."""
+    """One result with the times, the variables and the attributes of both. Running totals go on counting."""
     earlier = earlier.sel(species=later["species"].values) if "species" in later.dims else earlier.copy()
     if "source" in earlier or "source" in later:
         for part in (earlier, later):
@@ -95,27 +117,35 @@ def _joined(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
     for name in {"boundary_flux", "source"} & set(later):
         later[name].values = later[name].values + earlier[name].isel(t=[-1]).values
     later["cfl"].values = np.maximum(later["cfl"].values, earlier["cfl"].values)
-    timed = [name for name in later.data_vars if "t" in later[name].dims]
-    joined = xr.concat([earlier[timed], later[timed]], "t", join="override")
+    timed = [part[[name for name in part.data_vars if "t" in part[name].dims]] for part in (earlier, later)]
+    if partial := sorted(map(str, set(timed[0]) ^ set(timed[1]))):
+        warnings.warn(
+            f"only one of the saved run and its continuation has {', '.join(partial)}; at the other's times "
+            "the result holds NaN for that.",
+            stacklevel=2,
+        )
+    joined = xr.concat(timed, "t", join="override")
     for key in joined.variables:
-        joined[key].attrs = later[key].attrs
-    return later.drop_dims("t").merge(joined, join="override")[list(later.data_vars)]
+        joined[key].attrs = (later if key in later.variables else earlier)[key].attrs
+    others = earlier.drop_dims("t").drop_vars([*later.variables, "solid"], errors="ignore")
+    whole = later.drop_dims("t").merge(joined, join="override").merge(others)
+    return whole[list(dict.fromkeys([*later, *whole]))].assign_attrs(earlier.attrs | later.attrs)
 
 
-class Run:
+class ScenarioRun:
     """One run of a scenario. With `earlier`, a saved result, it goes on from that result's last time."""
 
     def __init__(self, scenario: Scenario, overrides: Overrides, earlier: xr.Dataset | None = None) -> None:
-        if earlier is not None:  # the options of the saved run hold until they are given again
-            stored = _stored_overrides(earlier)
-            parameters = stored.get("parameters", {}) | overrides.get("parameters", {})
-            overrides = {**stored, **overrides, "parameters": parameters}
-        self.scenario, self.overrides, self.earlier = scenario.changed(overrides), overrides, earlier
+        # The options of the saved run hold until they are given again.
+        stored = {} if earlier is None else _stored_overrides(earlier)
+        parameters = {**stored.get("parameters", {}), **overrides.get("parameters", {})}
+        self.overrides = {**stored, **overrides, "parameters": parameters}
+        self.scenario, self.earlier = scenario.changed(self.overrides), earlier
         self.numerics = self.scenario.numerics()
         self.problem = self.scenario.problem()
         self.interrupted = False
         if earlier is not None:
-            self._go_on_from(earlier)
+            self._go_on_from(earlier, overrides)
 
     def _check_state(self, earlier: xr.Dataset) -> None:
         if earlier.attrs["format"] != results.SOLUTION or "rho" not in earlier or earlier["status"].ndim:
@@ -149,27 +179,36 @@ class Run:
                     f"the saved {name} is in {old}, but the scenario's is in {unit}. Give it the same."
                 )
 
-    def _go_on_from(self, earlier: xr.Dataset) -> None:
+    def _go_on_from(self, earlier: xr.Dataset, overrides: Overrides) -> None:
         self._check_state(earlier)
         last, dt = float(earlier["t"][-1]), float(earlier["dt"])
-        times = [time for time in self.numerics["times"] if time > last + 1e-6 * dt]
+        slack = max(1e-6 * dt, np.finfo(earlier["t"].dtype).eps * abs(last))  # of a saved time
+        times = [time for time in self.numerics["times"] if time > last + slack]
         if not times:
             raise ValueError(
                 f"the saved result already reaches t = {last:g}. Give later output times to go further."
+            )
+        passed = np.array(overrides.get("times", ()))[: -len(times)]
+        if (skipped := passed[~_among(passed, earlier["t"].values, slack)]).size:
+            warnings.warn(
+                f"the saved run has passed {skipped.size} of the output times without saving them, from "
+                f"t = {skipped[0]:g} on, so the result lacks them.",
+                stacklevel=2,
             )
         state = earlier["rho"].isel(t=-1).astype(float)
         by_species = {name: state.sel(species=name).values for name in self.scenario.tables.species}
         self.problem = self.scenario.problem(initial=by_species or state.values)
         self.numerics |= {"times": times, "start": last}
-        if not _same_law(stored_scenario(earlier), self.scenario) or self.scenario.dt not in (None, dt):
+        same_step = self.scenario.dt is None or earlier["dt"].dtype.type(self.scenario.dt) == dt
+        if not _same_law(stored_scenario(earlier), self.scenario) or not same_step:
             return
-        self.numerics["dt"] = dt
-        steps = (last - earlier.attrs.get("steps_from", earlier["t"].values[0])) / dt
+        self.numerics["dt"] = dt = self.scenario.dt or dt
+        steps = (last - float(earlier.attrs.get("steps_from", earlier["t"].values[0]))) / dt
         if isinstance(self.scenario.scheme, Characteristics):
             cause = "the particles start again from cell averages"
         elif self.scenario.tolerance:
             cause = "what the tolerance allows depends on where a run starts"
-        elif abs(steps - round(steps)) > 1e-6:
+        elif abs(steps - round(steps)) * dt > 2 * slack:
             cause = f"t = {last:g} lies between two steps (a dt that divides the output times avoids this)"
         else:
             return

@@ -42,18 +42,16 @@ def edit():
 
 
 @pytest.fixture
-def ctrl_c(monkeypatch):
-    """`ctrl_c("run")` sends this process a real SIGINT when that command has done a tenth of its work."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+def ctrl_c(monkeypatch, default_signals):
+    """`ctrl_c("run")` sends this process a real SIGINT, or `signals`, when that command has done a tenth."""
 
-    def arm(command):
-        pending = [signal.SIGINT]
+    def arm(command, *signals):
+        pending = list(signals or [signal.SIGINT])
 
         def report(fraction):
-            if fraction > 0.1 and pending:
+            while fraction > 0.1 and pending:
                 signal.raise_signal(pending.pop())
 
         monkeypatch.setattr(f"nlcl_jax.cli.{command}.progress_bar", lambda label: nullcontext(report))
 
-    yield arm
-    signal.signal(signal.SIGINT, previous)
+    return arm

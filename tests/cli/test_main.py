@@ -3,8 +3,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
-import numpy as np
 import pytest
 
 import nlcl_jax as nl
@@ -30,14 +28,6 @@ def test_examples_are_listed_and_printed(nlcl):
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_commands_that_compute_offer_float32(nlcl, command):
     assert ("--float32" in nlcl(f"{command} --help").out) == (command not in ("example", "plot", "data"))
-
-
-def test_a_command_names_its_precision_and_device(nlcl):
-    said = nlcl("run scenario.toml --float32")
-    assert f"computed in float32 on {jax.default_backend()} (" in said.out
-    single = nl.load("scenario.nc").rho
-    assert single.dtype == "float32" and jax.enable_x64.value
-    np.testing.assert_allclose(single, nl.load("result.nc").rho, atol=1e-6)
 
 
 def test_wrong_usage_exits_with_2(nlcl):

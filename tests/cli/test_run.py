@@ -1,12 +1,17 @@
+import errno
 import json
+import os
+import signal
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 
 import nlcl_jax as nl
+from nlcl_jax.io import results
 
 
 def assert_same_run(first, second):
@@ -47,6 +52,36 @@ def test_a_continuation_that_cannot_be_exact_says_so(nlcl):
     assert nl.load("scenario.nc").t[-3:].tolist() == [0.5, 0.51, 0.52]
 
 
+def test_options_that_a_continuation_cannot_follow_are_named(nlcl, edit):
+    assert "passed 1 of the output times" in nlcl("run scenario.toml --from result.nc --times 0.25,0.3,1").err
+    edit("vmax = 1.0", "vmax = 1.0\nheight = 0.8")
+    edit("0.8]]", '"height"]]')
+    nlcl("run scenario.toml")
+    assert "height does nothing" in nlcl("run scenario.toml --from scenario.nc --set height=1 --times 1").err
+
+
+def test_a_continued_run_keeps_its_precision_until_it_is_given_another(nlcl):
+    options = "--float32 --dt 0.01 --times"
+    assert f"in float32 on {jax.default_backend()} (" in nlcl(f"run scenario.toml {options} 0.35,0.7").out
+    assert nlcl("run scenario.toml --from scenario.nc --times 0.35,0.7,0.8,0.9").err == ""
+    single = nl.load("scenario.nc")
+    assert single.rho.dtype == "float32" and jax.enable_x64.value
+    nlcl("run scenario.toml --dt 0.01 --times 0.35,0.7,0.8,0.9 --out double.nc")
+    np.testing.assert_allclose(single.rho, nl.load("double.nc").rho, rtol=0, atol=1e-6)
+    assert "in float64" in nlcl("run scenario.toml --from scenario.nc --times 1 --float64").out
+
+
+def test_a_continued_run_keeps_what_was_added_to_the_file(nlcl):
+    saved = xr.load_dataset("result.nc")
+    saved.assign(peak=saved["rho"].max("x"), lanes=3).assign_attrs(site="A7").to_netcdf(
+        "a.nc", engine="h5netcdf"
+    )
+    assert "has peak" in nlcl("run scenario.toml --from a.nc --times 1 --out b.nc").err
+    whole = xr.load_dataset("b.nc")
+    np.testing.assert_array_equal(whole["peak"], [*saved["rho"].max("x"), np.nan])
+    assert (whole["lanes"], whole.site) == (3, "A7")
+
+
 def test_a_continuation_shortens_a_step_that_was_chosen_for_it(nlcl, edit):
     edit('flux = "rho"', 'flux = "rho * (1 + 9 * (t > 0.3))"')
     edit("dt = 0.015625", "")
@@ -69,10 +104,27 @@ def test_ctrl_c_keeps_the_times_reached_and_harms_no_file(nlcl, ctrl_c):
     assert_same_run("whole-interrupted-1.nc", "whole.nc")
 
 
-def test_ctrl_c_keeps_a_state_to_go_on_from_beside_a_csv_file(nlcl, ctrl_c):
-    ctrl_c("run")
-    nlcl("run scenario.toml --times 0:1:65 --out new.csv", 130)
-    assert nl.load("new.nc").rho.size == len(Path("new.csv").read_text().splitlines()) - 1
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR2])
+def test_any_signal_keeps_a_state_from_which_the_csv_file_is_finished(nlcl, ctrl_c, number):
+    ctrl_c("run", *[number] * (1 if number == signal.SIGINT else 2))
+    advice = nlcl("run scenario.toml --times 0:1:65 --out new.csv", 128 + number).err
+    rows = lambda: len(Path("new.csv").read_text().splitlines()) - 1
+    assert nl.load("new.nc").rho.size == rows() < 65 * 16
+    nlcl(advice.partition("To go on: nlcl")[2])
+    assert rows() == 65 * 16
+
+
+def test_a_file_that_cannot_be_written_costs_no_other_and_is_kept_elsewhere(nlcl, monkeypatch):
+    def write(dataset, path, plain=results.write):
+        if path == Path("full.nc"):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        plain(dataset, path)
+
+    monkeypatch.setattr(results, "write", write)
+    monkeypatch.setattr("tempfile.tempdir", os.getcwd())
+    said = nlcl("run scenario.toml --out full.nc --out good.nc", 1)
+    assert said.out.startswith("wrote good.nc: ") and said.err.count("\n") == 1
+    assert_same_run(said.err.partition("kept as ")[2].strip(), "good.nc")
 
 
 def test_an_unwritable_path_is_found_before_the_run(nlcl, monkeypatch):
@@ -84,6 +136,9 @@ def test_an_unwritable_path_is_found_before_the_run(nlcl, monkeypatch):
     ("arguments", "message"),
     [
         ("--set vmx=2", "Did you mean 'vmax'?"),
+        ("--set shape=linear", "edit shape under [kernel] in the file"),
+        ("--set cells=8", "or give --cells"),
+        ("--set vmax=fast", "vmax must be a number"),
         ("--set vmax", "NAME=VALUE"),
         ("--set vmax=1,5", "decimals with a point"),
         ("--set vmax=1 --set vmax=2", "twice"),

@@ -1,4 +1,7 @@
 import errno
+import os
+import signal
+from pathlib import Path
 
 import pytest
 
@@ -37,3 +40,45 @@ def test_the_first_of_two_writers_is_kept_on_request(tmp_path):
         with atomic_write(path, keep=True) as early:
             early.write_text("early")
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("manifest", "early")]
+
+
+def refuse(number):
+    def refusing(*arguments):
+        raise OSError(number, os.strerror(number))
+
+    return refusing
+
+
+@pytest.mark.parametrize("can_rename", [True, False])
+def test_a_file_that_cannot_take_its_place_stays_under_the_name_given(tmp_path, monkeypatch, can_rename):
+    path = tmp_path / "table.csv"
+    for older in (path, tmp_path / "table-new-1.csv"):
+        older.write_text("old")
+    monkeypatch.setattr(os, "replace", refuse(errno.EACCES))
+    if not can_rename:
+        monkeypatch.setattr(os, "rename", refuse(errno.EACCES))
+    with pytest.raises(OSError, match="open in another program") as caught, atomic_write(path) as scratch:
+        scratch.write_text("new")
+    kept = Path(str(caught.value).partition("kept as ")[2])
+    assert (kept.name == "table-new-2.csv") == can_rename
+    assert {file: file.read_text() for file in tmp_path.iterdir()} == {
+        path: "old",
+        tmp_path / "table-new-1.csv": "old",
+        kept: "new",
+    }
+
+
+def test_a_file_system_without_flushing_modes_or_links_takes_a_file(tmp_path, monkeypatch):
+    for name in ("fsync", "chmod", "link"):
+        monkeypatch.setattr(os, name, refuse(errno.ENOTSUP))
+    for text, keep in (("first", True), ("second", False)):
+        with atomic_write(tmp_path / "a", keep) as scratch:
+            scratch.write_text(text)
+        assert [file.read_text() for file in tmp_path.iterdir()] == [text]
+
+
+def test_a_request_to_stop_waits_for_the_end_of_a_write(tmp_path, default_signals):
+    with pytest.raises(KeyboardInterrupt), atomic_write(tmp_path / "a") as scratch:
+        signal.raise_signal(signal.SIGTERM)
+        scratch.write_text("whole")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["whole"]

@@ -1,9 +1,14 @@
+import csv
 import dataclasses
+import fcntl
+import gc
+import resource
 import shutil
 from pathlib import Path
 
 import h5py
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -51,6 +56,61 @@ def test_round_trip_of_a_batch_with_a_failed_member(tmp_path):
 def test_round_trip_of_recorded_values(solution, tmp_path):
     for recorded in (solution.mass, {"ends": solution.rho[:, ::15], "jam": solution.rho[:, 5] > 0.5}):
         assert_round_trip(dataclasses.replace(solution, rho=None, recorded=recorded), tmp_path / "run.nc")
+
+
+def test_recorded_values_of_any_type_shape_and_name_are_kept(solution, tmp_path):
+    numbers = np.arange(10).reshape(5, 2) % 7
+    narrow = ("float16", "bfloat16", "float8_e5m2", "float8_e4m3fn", "int4")
+    recorded = {name: numbers.astype(name) for name in narrow}
+    recorded |= {"complex": numbers * 1j, "none": numbers[:, :0], "cube": numbers[:, None]}
+    recorded |= {
+        name: k + numbers[:, 0] for k, name in enumerate(["a/b", "a_b", "a ", "cube_dim_0", "ρ" * 200])
+    }
+    keys = jax.random.wrap_key_data(jnp.asarray(numbers.astype("uint32")))
+    run = dataclasses.replace(solution, rho=None, recorded=recorded | {"keys": keys})
+    run.save(tmp_path / "run.nc")
+    loaded = nl.load(tmp_path / "run.nc").recorded
+    np.testing.assert_equal(jax.device_get(loaded), recorded | dict.fromkeys([*narrow, "keys"], numbers))
+    assert [loaded[name].dtype for name in narrow] == ["float32"] * 4 + ["int8"]
+    with h5py.File(tmp_path / "run.nc") as file:
+        assert all(len(name.encode()) < 256 and name == name.strip() for name in file)
+
+
+def test_keys_that_would_flatten_to_one_name_are_kept_apart(solution):
+    recorded = {"a": {"b": solution.mass}, "a_b": solution.t}
+    again = results.from_xarray(dataclasses.replace(solution, recorded=recorded).to_xarray()).recorded
+    np.testing.assert_array_equal([again["['a']['b']"], again["['a_b']"]], [solution.mass, solution.t])
+
+
+def test_a_csv_has_a_column_for_each_entry_of_a_recorded_array(solution, tmp_path):
+    recorded = {"block": np.arange(20.0).reshape(5, 2, 2), "one": solution.mass}
+    dataclasses.replace(solution, rho=None, recorded=recorded).save(tmp_path / "run.csv")
+    head, *rows = csv.reader((tmp_path / "run.csv").read_text().splitlines())
+    assert head[:7] == ["t", "mass", "total_variation", "dt", "cfl", "status", "recorded_one"]
+    assert head[7:] == [f"recorded_block[{i}][{j}]" for i in (0, 1) for j in (0, 1)]
+    np.testing.assert_array_equal(np.array(rows, float)[:, 7:], recorded["block"].reshape(5, 4))
+
+
+@pytest.mark.parametrize(("name", "room"), [("a.nc", 0), ("a.nc", 3000), ("a.nc", 60_000), ("a.csv", 3000)])
+def test_a_write_that_runs_out_of_room_is_one_error(solution, tmp_path, name, room):
+    large = dataclasses.replace(solution, x=np.arange(3000.0), rho=np.ones((5, 3000))).to_xarray()
+    (tmp_path / name).write_text("old")
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1]))
+    try:
+        with pytest.raises(OSError, match=f"cannot write .*{name}: there is no room"):
+            results.write(large, tmp_path / name)
+        gc.collect(0)  # HDF5 would crash here, had it seen the failure
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_file_that_another_program_has_locked_is_read_and_replaced(solution, saved):
+    with saved.open("rb") as other:
+        fcntl.flock(other, fcntl.LOCK_EX)
+        assert nl.load(saved).rho.shape == (5, 16)
+        assert_round_trip(solution, saved)
 
 
 def test_loading_without_x64_rounds_nothing(saved):

@@ -68,6 +68,14 @@ def test_cf_attributes(tmp_path):
         ({"x": "m", "mass": "kg"}, True, ("kg m-2", "kg", "kg m-1")),
         ({"x": "m", "density": "kg/(m s)"}, False, ("kg/(m s)", "(kg/(m s)) m", "kg/(m s)")),
         ({"x": "10 m", "density": "1"}, False, ("1", "(10 m)", "1")),
+        (
+            {"x": "km", "density": "vehicles per km"},
+            False,
+            ("vehicles per km", "vehicles", "vehicles per km"),
+        ),
+        ({"x": "m", "density": "per m²"}, True, ("per m²", "1", "m-1")),
+        ({"x": "m", "density": "kg.m**-2"}, True, ("kg.m**-2", "kg", "kg m-1")),
+        ({"x": "m", "density": "persons·m⁻¹"}, False, ("persons·m⁻¹", "persons", "persons·m⁻¹")),
         ({"density": "m-2"}, True, ("m-2", None, None)),
     ],
 )

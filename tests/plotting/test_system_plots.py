@@ -1,4 +1,6 @@
 import dataclasses
+import io
+from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -37,6 +39,38 @@ def test_each_species_has_its_curves_in_one_colour():
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("position x [m]", "density ρ [kg m-1]")
     (obstacle,) = ax.patches
     assert (obstacle.get_x(), obstacle.get_width()) == (2, 0.5)
+
+
+def texts_in(axes):
+    """What Matplotlib draws as plain text. It would split a formula into its letters."""
+    with plt.rc_context({"svg.fonttype": "none"}):
+        np.ravel(axes)[0].figure.savefig(picture := io.BytesIO(), format="svg")
+    return " | ".join(ElementTree.fromstring(picture.getvalue()).itertext())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda names, **units: made_up(names).plot(**units),
+        lambda names, **units: made_up(names).plot(times=1, **units),
+        lambda names, **units: made_up(names).plot("map", **units),
+        lambda names, **units: made_up(names).plot("diagnostics", **units),
+        lambda names, **units: made_up(names, plane=True).plot("map", **units),
+        lambda names, **_: plot_kernel(dict.fromkeys(names, nl.Dirac())),
+    ],
+    ids=["snapshots", "snapshot", "map", "diagnostics", "plane", "kernels"],
+)
+def test_names_and_units_stay_text(draw, monkeypatch):
+    monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)  # slow
+    shown = texts_in(draw(("_slow\r", r"toll_$5_\$10"), units={"t": "$^$", "x": "$", "density": "$/m"}))
+    assert r"_slow\r" in shown and r"toll_$5_\$10" in shown
+    assert "$^$" in shown or "offset" in shown
+
+
+def test_a_unit_of_no_quantity_is_named():
+    with pytest.warns(UserWarning, match="no key 'rho'"):
+        ROAD.plot(units={"rho": "veh/km"}, ax=plt.subplots()[1])
 
 
 def test_one_species_is_drawn_like_a_problem():

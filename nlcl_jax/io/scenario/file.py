@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from importlib import resources
+from itertools import islice
 from typing import Any
 
 from nlcl_jax.io.scenario.building import Builder, missing
@@ -66,6 +67,14 @@ def _formulas_in(item: object) -> Iterator[Formula]:
             yield from _formulas_in(part)
 
 
+def _places_of(key: str, item: object, table: str = "") -> Iterator[str]:
+    """Where a checked file has this key, or could have it, as "shape under [kernel]"."""
+    for name, part in dict(item).items() if isinstance(item, Table | dict) else ():
+        if name == key and table:
+            yield f"{key} under [{table}]"
+        yield from _places_of(key, part, f"{table}.{name}".lstrip("."))
+
+
 def names_in(item: object) -> set[str]:
     """The names that the formulas in a checked table use."""
     return {name for formula in _formulas_in(item) for name in formula.names}
@@ -111,8 +120,13 @@ class Scenario:
             )
 
     def _check_known(self, name: str) -> None:
-        if name not in self.parameters:
-            raise ValueError(f"{self.name} has no parameter {name!r}. {suggest(name, self.parameters)}")
+        if name in self.parameters:
+            return
+        advice = suggest(name, self.parameters)
+        for place in islice(_places_of(name.rpartition(".")[2], self.tables), 1):
+            advice += f" Only the numbers under [parameters] are changed by name: edit {place} in the file"
+            advice += f", or give --{name}." if name in ("scheme", "cells", "dt", "times") else "."
+        raise ValueError(f"{self.name} has no parameter {name!r}. {advice}")
 
     def _values(self, overrides: dict[str, Scalar]) -> dict[str, Scalar]:
         for name in overrides:
@@ -151,6 +165,11 @@ class Scenario:
         """A copy with other `parameters` (a dictionary), `scheme`, `cells`, `dt` or `times`."""
         values = overrides.get("parameters", {})
         self.check_parameters(values)
+        for name, value in values.items():
+            if isinstance(value, str):
+                raise ValueError(
+                    f"the parameter {name} must be a number, such as 0.5 or 1/3, not {value!r:.40}."
+                )
         given = {key: item for key, item in overrides.items() if key != "parameters"}
         kept = self.tables.numerics.model_dump(exclude_unset=True, warnings=False)
         if "scheme" in given and choose(given["scheme"], SCHEMES, "scheme") != kept["scheme"]:
