@@ -3,9 +3,10 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 
@@ -30,9 +31,11 @@ def _clock(values: ArrayLike) -> Shaped[np.ndarray, "..."] | None:
 def _axis(name: str, values: ArrayLike) -> Float[np.ndarray, " n"]:
     if _clock(values) is not None:
         raise ValueError(f"{name} holds dates or durations. Give the times first, and then the positions.")
-    axis = np.array(values, dtype=float)
+    axis: np.ndarray = np.array(np.ma.asarray(values, dtype=float).filled(np.nan))
     if axis.ndim != 1 or axis.size == 0 or not np.isfinite(axis).all():
-        raise ValueError(f"{name} must be a one-dimensional array of finite numbers, and not empty.")
+        raise ValueError(
+            f"{name} must be a one-dimensional array of finite numbers, with no mask, and not empty."
+        )
     distinct, counts = np.unique(axis, return_counts=True)
     if counts.max() > 1:
         raise ValueError(f"{name} holds {distinct[counts.argmax()]:g} more than once. Give each value once.")
@@ -61,6 +64,32 @@ def _within(
     return keep
 
 
+def _placed(values: Any, t: ArrayLike, x: ArrayLike) -> Any:
+    """A DataArray or a DataFrame as [time, position], as far as its labels tell which is which and in what order."""
+    if np.ndim(values) != 2 or not (hasattr(values, "dims") or hasattr(values, "columns")):
+        return values
+    indexes = [values.indexes.get(dim) for dim in values.dims] if hasattr(values, "dims") else values.axes
+    names = [str(name).lower() for name in getattr(values, "dims", None) or [index.name for index in indexes]]
+
+    def order(index: Any, axis: Any) -> Int[np.ndarray, " n"] | None:
+        """Where each entry of the axis stands in the index, if they hold the same. Mere row numbers are no labels."""
+        if index is None or not index.is_unique or (hasattr(index, "step") and not index.name):
+            return None
+        found = index.get_indexer(np.ravel(axis))
+        return found if found.size == index.size and (found >= 0).all() else None
+
+    def agreement(down: int, across: int) -> tuple[int, int]:
+        named = (names[down] in ("t", "time")) + (names[across] in ("x", "position"))
+        return named, (order(indexes[down], t) is not None) + (order(indexes[across], x) is not None)
+
+    axes = max((0, 1), (1, 0), key=lambda pair: agreement(*pair))
+    field = np.transpose(values.astype(float).to_numpy(), axes)
+    for k, axis in enumerate((t, x)):
+        if (found := order(indexes[axes[k]], axis)) is not None:
+            field = field.take(found, axis=k)
+    return field
+
+
 def _field(
     name: str, values: ArrayLike, t: Float[np.ndarray, " time"], x: Float[np.ndarray, " position"]
 ) -> Float[np.ndarray, "time position"]:
@@ -79,7 +108,8 @@ def _field(
 class Measurements:
     """Density `rho[time, position]` at times `t` and positions `x`; NaN or a mask marks a missing value.
 
-    The axes need be neither evenly spaced nor in order: they are sorted, and the fields with them.
+    The axes need be neither evenly spaced nor in order: they are sorted, and the fields with them. A field
+    that is a DataArray or a DataFrame is placed by its dimensions and coordinates.
 
     Args:
         t: numbers, or dates or durations, which become seconds. Dates count from the earliest.
@@ -109,7 +139,7 @@ class Measurements:
     ) -> None:
         if rho is None and speed is None:
             raise ValueError("there is nothing measured. Give rho, speed or both.")
-        units = dict(units or {})
+        units, rho, speed = dict(units or {}), _placed(rho, t, x), _placed(speed, t, x)
         if (clock := _clock(t)) is not None:
             if clock.dtype.kind == "M" and clock.size:
                 clock = clock.astype("datetime64[us]")

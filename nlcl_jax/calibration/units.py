@@ -3,6 +3,8 @@
 import re
 from typing import NamedTuple
 
+from nlcl_jax.io.cf import unit_powers
+
 Spellings = dict[str, tuple[float, str]]  # name: size, and a pattern for all spellings
 _LENGTHS = {
     "m": (1.0, "m|met(?:er|re)s?"),
@@ -17,7 +19,7 @@ _DURATIONS = {
     "h": (3600.0, "h|hrs?|hours?"),
     "day": (86400.0, "d|days?"),
 }
-_VEHICLES = {"veh": (1.0, "vehs?|vehicles?|cars?|pcu|pc|#")}
+_VEHICLES = {"veh": (1.0, "vehs?|vehicles?|cars?|pcu|pc|#|counts?")}
 # kind: the tables of the numerator and the denominator. A flow in "veh" is a count between two times.
 _FORMS: dict[str, list[tuple[Spellings, ...]]] = {
     "t": [(_DURATIONS,)],
@@ -60,11 +62,24 @@ def _part(text: str, table: Spellings) -> Unit | None:
     return None
 
 
+def as_ratio(text: str) -> str:
+    """A product of powers, as UDUNITS and so NetCDF files write it, with strokes: "km h-1" is "km/h"."""
+    text = re.sub(r"\(\s*(\d[^()]*)\)(?:\^|\*\*)?(-1)?", lambda m: "/" * bool(m[2]) + m[1], text)  # (5 min)-1
+    text = re.sub(r"[({](-\d)[)}]", r"\1", text)
+    text = re.sub(r"^(km|m)(h|s)(?=(\^|\*\*)?(-1|⁻¹)$)", r"\1 \2", text)  # ms-1 is no rate of traffic
+    found = unit_powers(text)
+    if not re.search(r"-\d|⁻", text) or not set(found.values()) <= {1, -1} or "(" in "".join(found):
+        return text.removesuffix("-1")
+    above, below = ([symbol for symbol, power in found.items() if power == sign] for sign in (1, -1))
+    return "/".join(["*".join(above), *below])
+
+
 def parse(text: str, kind: str) -> Unit | None:
     """The unit of a "t", "x", "density", "speed" or "flow" that `text` spells, if it spells one."""
-    text = re.sub(r"\s+per\s+|\s*/\s*|(?<=[a-z])\s+(?=\w)", "/", text.lower().replace("_", " ").strip())
-    text, per_lane = re.subn(r"/(lane|ln)\b|(?<=vp[hmk])pl$", "", text.removesuffix("-1").replace(" ", ""))
-    texts = _SHORT.get(text, re.sub("^1/", "veh/", text)).split("/")
+    text = as_ratio(text.lower().replace("_", " ").strip())
+    text = re.sub(r"(^|\s+)per\s+|\s*/\s*|(?<=[a-z])\s+(?=\w)", "/", text)
+    text, per_lane = re.subn(r"/(lane|ln)\b|(?<=vp[hmk])pl$", "", text.replace(" ", ""))
+    texts = _SHORT.get(text, re.sub("^1?/", "veh/", text)).split("/")
     for tables in _FORMS.get(kind, ()):
         parts = list(filter(None, map(_part, texts, tables)))
         if len(parts) == len(tables) == len(texts):

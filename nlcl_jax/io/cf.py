@@ -53,7 +53,7 @@ def amount(value: float, unit: str | None, digits: int = 4) -> str:
     return f"{value:.{digits}g} {unit}" if unit and unit != "1" else f"{value:.{digits}g}"
 
 
-def _powers(unit: str) -> Counter[str]:
+def unit_powers(unit: str) -> Counter[str]:
     """The power of each symbol in a unit such as veh/km or m s-1. Anything else counts as one symbol."""
     factors = _PER.sub("/", unit).translate(_SUPERSCRIPTS).removeprefix("1")
     if _FACTOR.sub("", factors):
@@ -70,8 +70,8 @@ def times(unit: str | None, other: str | None, power: int) -> str | None:
         return unit
     if other is None:
         return None
-    powers = _powers(unit)
-    powers.update({symbol: n * power for symbol, n in _powers(other).items()})
+    powers = unit_powers(unit)
+    powers.update({symbol: n * power for symbol, n in unit_powers(other).items()})
     return " ".join(f"{symbol}{n if n != 1 else ''}" for symbol, n in powers.items() if n) or "1"
 
 

@@ -1,6 +1,9 @@
 """The cells of a text file or a worksheet, and the numbers in them, whatever the decimal mark."""
 
 import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -13,6 +16,7 @@ Cell = str | float
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "–", "—", "?"}
 _NUMBER_LIKE = re.compile(r"[-+]?[.,]?\d+([.,' ]\d+)*\.?([ed][-+]?\d+)?", re.ASCII | re.I)
 _CLOCK_LIKE = re.compile(r"\d:\d\d|\d[-/.]\d\d?[-/.]\d|\d[- ][a-z]{3,9}[- ]\d|^[a-z]{3,9} \d+, \d{4}", re.I)
+_FORMULA = re.compile(r"= ?[^=\s]")
 _GROUPED_OR_NOT = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
@@ -27,6 +31,10 @@ _NUMBER = {
 }
 
 
+class UncalculatedError(ValueError):
+    """A cell holds a spreadsheet's formula, and not its value."""
+
+
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """Rows of cells, padded with empty ones. A comment is a line that starts with # or %."""
@@ -37,6 +45,7 @@ class Sheet:
     comments: Bool[np.ndarray, " rows"]
     delimiter: str = ""
     name: str = ""
+    remarks: tuple[str, ...] = ()  # what a workbook's other sheets say of this one
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Sheet":
         parts = {name: getattr(self, name)[rows] for name in ("cells", "lines", "lengths", "comments")}
@@ -51,9 +60,24 @@ class Sheet:
         return np.where(filled.any(axis=1), filled.shape[1] - filled[:, ::-1].argmax(axis=1), 0)
 
 
+@contextmanager
+def reading(what: str) -> Iterator[None]:
+    """Libraries report a bad byte through many types of exception, and warn of styles that do not matter."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            yield
+    except ImportError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"the {what} is truncated, damaged or not numeric ({error}). Save it again."
+        ) from error
+
+
 def is_number(cell: Cell) -> bool:
-    """Whether the cell is a number under some choice of decimal mark."""
-    return not isinstance(cell, str) or _NUMBER_LIKE.fullmatch(cell) is not None
+    """Whether the cell is a number under some choice of decimal mark, or a formula for one."""
+    return not isinstance(cell, str) or bool(_NUMBER_LIKE.fullmatch(cell) or _FORMULA.match(cell))
 
 
 def is_missing(cell: Cell) -> bool:
@@ -76,6 +100,14 @@ def locate(block: pd.DataFrame | pd.Series, cell: str) -> str:
     """A cell and where it first stands. The name of the block's index says what its entries count."""
     row = np.argwhere(block.to_numpy(dtype=object) == cell)[0, 0]
     return f"{cell[:40].lower()!r} on {block.index.name} {block.index[row]}"
+
+
+def check_calculated(block: pd.DataFrame | pd.Series, cell: str) -> None:
+    if _FORMULA.match(cell):
+        raise UncalculatedError(
+            f"{locate(block, cell)} is a formula with no stored value. Open the file in a spreadsheet program and "
+            "save it again."
+        )
 
 
 def _mixed(block: pd.DataFrame, cell: str, pattern: str) -> bool:
@@ -133,6 +165,7 @@ def numbers(block: pd.DataFrame, delimiter: str, decimal: str | None) -> Float[n
             return float(cell.translate(plain))
         if is_missing(cell):
             return np.nan
+        check_calculated(block, cell)
         if is_clock(cell):
             raise ValueError(
                 f"{locate(block, cell)} is a date or a clock time, where a number belongs. If it is a time, "

@@ -6,22 +6,19 @@ import io
 import lzma
 import os
 import re
-import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import BinaryIO
+from typing import AnyStr, BinaryIO
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
-from nlcl_jax.calibration.readers import arrays, delimited, names
-from nlcl_jax.calibration.readers.cells import Sheet
-from nlcl_jax.calibration.readers.header import is_data
+from nlcl_jax.calibration.readers import arrays, delimited, workbook
+from nlcl_jax.calibration.readers.cells import Sheet, reading
 from nlcl_jax.calibration.readers.options import Options
-from nlcl_jax.calibration.readers.table import as_cell, listed
+from nlcl_jax.calibration.readers.table import listed
 from nlcl_jax.io import results
 from nlcl_jax.io.text import decode, read_bytes
 
@@ -31,21 +28,28 @@ _COMPRESSED: dict[bytes, Callable[[BinaryIO], io.BufferedIOBase]] = {
     rb"BZh\d1AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
+# Formats that are not read, by their first bytes, and the cure for each.
+_FOREIGN = {
+    rb"\xd0\xcf\x11\xe0": "a workbook of the old xls kind, or an encrypted one. Save it as xlsx or CSV",
+    rb"CDF\x05": "NetCDF of the 64-bit data kind, CDF-5. Convert it with: nccopy -k nc4 old.nc new.nc",
+    rb"\x0e\x03\x13\x01": "HDF4. Convert it with h4toh5",
+    rb"SQLite format 3": "an SQLite database. Pass the DataFrame from pandas.read_sql, or save it as CSV",
+    rb"ARROW1|FEA1": "an Arrow file. Pass the DataFrame from pandas.read_feather, or save it as Parquet",
+    rb"\x80[\x02-\x05]": "a pickle, which could run code when opened. Load it yourself, and pass what it holds",
+    rb"%PDF-": "a PDF document. Export the table as CSV",
+    rb"7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd": "a 7z, RAR or Zstandard archive. Unpack it",
+}
+_FOREIGN_TEXT = {
+    r"(?i)<(!doctype html|html|table)": "HTML. Pass a DataFrame from pandas.read_html, or save the table as CSV",
+    r"(?s)<[?!\w].*>\Z": "XML. Pass the DataFrame from pandas.read_xml, or convert the file to CSV",
+    r"(?s)(\{\s*\"|\[\s*[\[{]).*[\]}]\Z": "JSON. Pass the DataFrame from pandas.read_json, or convert the file to CSV",
+}
 
 
-@contextmanager
-def _reading(what: str) -> Iterator[None]:
-    """Libraries report a bad byte through many types of exception, and warn of styles that do not matter."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            yield
-    except ImportError:
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"the {what} is truncated, damaged or not numeric ({error}). Save it again."
-        ) from error
+def _refuse(contents: AnyStr, formats: Mapping[AnyStr, str]) -> None:
+    for signature, what in formats.items():
+        if re.match(signature, contents):
+            raise ValueError(f"this is {what}.")
 
 
 def _check_size(size: int) -> None:
@@ -58,45 +62,15 @@ def _check_size(size: int) -> None:
 def _unpacked(data: bytes) -> bytes:
     for signature, opener in _COMPRESSED.items():
         if re.match(signature, data):
-            with _reading("compressed file"), opener(io.BytesIO(data)) as file:
+            with reading("compressed file"), opener(io.BytesIO(data)) as file:
                 data = file.read(MAX_BYTES + 1)
             _check_size(len(data))
     return data
 
 
-def _worksheet(name: str, frame: pd.DataFrame, options: Options) -> Sheet:
-    cells = frame.map(as_cell).to_numpy(dtype=object, na_value="nan")
-    if not options.is_matrix:  # a table may start anywhere
-        cells = cells[:, (cells != "").any(axis=0).argmax() :]
-    rows, width = cells.shape
-    comments = np.array([str(cell).startswith("# ") for cell in cells[:, 0]])
-    return Sheet(cells, np.arange(rows) + 1, np.full(rows, width), comments, name=name)
-
-
-def _workbook(data: bytes, quantity: str | None, options: Options) -> Sheet:
-    """The sheet that was asked for, or is named for the quantity, or is the only one with rows of numbers."""
-    with _reading("workbook"):
-        book = pd.read_excel(
-            io.BytesIO(data), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-        )
-    sheets = {name: _worksheet(name, frame, options) for name, frame in book.items() if frame.size}
-    titles = list(sheets)
-    found = [titles[k] for k in names.find(titles, quantity or "density")]
-    if options.sheet is not None and (quantity == options.quantity or not found):
-        found = [name for k, name in enumerate(book) if options.sheet in (k, name) and name in sheets]
-    elif not found:
-        found = [
-            name for name in titles if sum(map(is_data, sheets[name].cells[:200].tolist())) >= 2
-        ] or titles[:1]
-    if len(found) != 1:
-        cause = "several sheets hold numbers" if found else "there is no such sheet with data"
-        raise ValueError(f"{cause}. Give sheet=name, one of {listed(found or list(book))}.")
-    return sheets[found[0]]
-
-
 def _zip(data: bytes, name: str, quantity: str | None, options: Options) -> Sheet | pd.DataFrame:
     """An xlsx workbook, an npz file, or an archive of one file."""
-    with _reading("workbook or zip archive"):
+    with reading("workbook or zip archive"):
         archive = zipfile.ZipFile(io.BytesIO(data))
     members = [
         one for one in archive.infolist() if not one.is_dir() and not one.filename.startswith("__MACOSX")
@@ -104,14 +78,16 @@ def _zip(data: bytes, name: str, quantity: str | None, options: Options) -> Shee
     files = [one.filename for one in members]
     _check_size(sum(one.file_size for one in members))
     if "xl/workbook.xml" in files:
-        return _workbook(data, quantity, options)
+        return workbook.read(data, quantity, options)
+    if {"content.xml", "xl/workbook.bin", "Index/Document.iwa"} & set(files):
+        raise ValueError("this is a workbook of the ods, xlsb or Numbers kind. Save it as xlsx or CSV.")
     if all(file.endswith(".npy") for file in files):
-        with _reading("npz file"):
+        with reading("npz file"):
             named = dict(np.load(io.BytesIO(data), allow_pickle=False))
         return arrays.of_arrays(named, quantity, options)
     if len(files) != 1 or files[0].endswith(".zip"):
         raise ValueError(f"the archive holds {listed(files, 5)}. Give one file, or a workbook saved as xlsx.")
-    with _reading("zip archive"):
+    with reading("zip archive"):
         data = archive.read(files[0])
     return _from_bytes(data, name, quantity, options)
 
@@ -121,7 +97,7 @@ def _matlab(data: bytes) -> dict[str, Shaped[np.ndarray, "..."]]:
     import h5py
     import scipy.io
 
-    with _reading("mat file"):
+    with reading("mat file"):
         if data.startswith(b"MATLAB 7.3"):
             with h5py.File(io.BytesIO(data)) as file:
                 found = {name: item[()].T for name, item in file.items() if isinstance(item, h5py.Dataset)}
@@ -135,7 +111,7 @@ def _matlab(data: bytes) -> dict[str, Shaped[np.ndarray, "..."]]:
 def _netcdf(data: bytes, name: str, quantity: str | None, options: Options) -> pd.DataFrame:
     import xarray as xr
 
-    with _reading("NetCDF file"):
+    with reading("NetCDF file"):
         if data.startswith(b"CDF"):
             dataset = xr.open_dataset(io.BytesIO(data), engine="scipy", decode_timedelta=False)
         else:
@@ -146,16 +122,17 @@ def _netcdf(data: bytes, name: str, quantity: str | None, options: Options) -> p
         _check_size(dataset.nbytes)
         if dataset.attrs.get("format") == results.SOLUTION and name.endswith(".nc"):
             return arrays.of_dataset(results.read(name), quantity, options)  # which checks its version
-        with _reading("NetCDF file"):
+        with reading("NetCDF file"):
             dataset.load()
     if any(str(dim).startswith("phony_dim") for dim in dataset.dims):  # plain HDF5
+        dataset = arrays.valid(dataset)
         return arrays.of_arrays({str(key): dataset[key].to_numpy() for key in dataset}, quantity, options)
     return arrays.of_dataset(dataset, quantity, options)
 
 
 def _parquet(data: bytes) -> pd.DataFrame:
     try:
-        with _reading("Parquet file"):
+        with reading("Parquet file"):
             return pd.read_parquet(io.BytesIO(data))
     except ImportError:
         raise ValueError("reading Parquet needs pyarrow. Install it with: pip install pyarrow") from None
@@ -168,7 +145,7 @@ def _from_bytes(data: bytes, name: str, quantity: str | None, options: Options) 
     if options.sheet is not None and quantity == options.quantity:
         raise ValueError("sheet is for an xlsx workbook, and this is none. Leave it out.")
     if data.startswith(b"\x93NUMPY"):
-        with _reading("array"):
+        with reading("array"):
             array = np.load(io.BytesIO(data), allow_pickle=False)
         return arrays.of_array(array)
     if re.match(rb"MATLAB \d\.\d MAT-file", data):
@@ -177,11 +154,10 @@ def _from_bytes(data: bytes, name: str, quantity: str | None, options: Options) 
         return _netcdf(data, name, quantity, options)
     if data.startswith(b"PAR1\x15"):
         return _parquet(data)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(
-            "this is a workbook of the old xls kind, or an encrypted one. Save it as xlsx or CSV."
-        )
-    sheet = delimited.split(decode(data, "it", any_code_page=True))
+    _refuse(data, _FOREIGN)
+    text = decode(data, "it", any_code_page=True)
+    _refuse(text.strip(), _FOREIGN_TEXT)
+    sheet = delimited.split(text)
     if not sheet[~sheet.comments].used().any():
         raise ValueError("the file holds no data.")
     return sheet
@@ -194,10 +170,16 @@ def _from_memory(source: object, quantity: str | None, options: Options) -> pd.D
         return arrays.of_array(source)
     import xarray as xr
 
+    if isinstance(source, Mapping) and any(
+        isinstance(one, xr.DataArray) and one.ndim > 1 for one in source.values()
+    ):
+        source = arrays.labelled(source)
     if isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or quantity or "density")
     if isinstance(source, xr.Dataset):
         return arrays.of_dataset(source, quantity, options)
+    if isinstance(source, Mapping) and source and all(isinstance(one, pd.Series) for one in source.values()):
+        return pd.DataFrame(source)  # which matches their rows by the index
     if isinstance(source, Mapping):
         return arrays.of_arrays(source, quantity, options)
     raise TypeError(

@@ -79,4 +79,4 @@ def table_of(sheet: Sheet, options: Options) -> HeadedTable:
     _check_widths(body, width, "the table has" if at is None else f"the header on line {sheet.lines[at]} has")
     titles = [" ".join(map(str, sheet.row(i))).strip() for i in range(at or 0)]
     frame = pd.DataFrame(body.cells[:, :width], pd.Index(body.lines, name="line"), dtype=object)
-    return HeadedTable(frame, header, [*titles, sheet.name], sheet.delimiter)
+    return HeadedTable(frame, header, [*titles, sheet.name, *sheet.remarks], sheet.delimiter)

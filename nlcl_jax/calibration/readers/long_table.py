@@ -1,11 +1,14 @@
 """A long table: a row for each pair of time and position."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+import pandas as pd
+from jaxtyping import Float, Int
 
-from nlcl_jax.calibration.readers.cells import is_word
+from nlcl_jax.calibration.readers import times
+from nlcl_jax.calibration.readers.cells import UncalculatedError, is_word
 from nlcl_jax.calibration.readers.codes import decoded
 from nlcl_jax.calibration.readers.options import Column, Options
 from nlcl_jax.calibration.readers.table import IF_MATRIX, HeadedTable, key, listed
@@ -31,9 +34,12 @@ def absent(table: HeadedTable, wanted: str) -> ValueError:
     )
 
 
-def _placed(table: HeadedTable, roles: dict[str, Column], options: Options) -> tuple[HeadedTable, int]:
-    """The table with a column of positions, which may come from the names of stations; and that column."""
+def _placed(
+    table: HeadedTable, roles: dict[str, Column], options: Options
+) -> tuple[HeadedTable, int, pd.Series]:
+    """The table with a column of positions, which may come from stations; that column; and what it held."""
     if not options.stations:
+        options.use("columns.x", only_if="x" in roles)
         x = table.column("x", roles.get("x"))
         if x is None:
             raise absent(table, "x or position or postmile")
@@ -41,7 +47,9 @@ def _placed(table: HeadedTable, roles: dict[str, Column], options: Options) -> t
             raise ValueError(
                 f"{table.name(x)} holds names, such as {table.body[x].iloc[0]!r}. Give {_STATIONS}."
             )
-        return table, x
+        return table, x, table.body[x]
+    options.use("columns.station" if "station" in roles else "columns.x", only_if=roles)
+    options.use("stations")
     column = table.column("station", roles.get("station", roles.get("x")))
     column = table.column("x") if column is None else column
     if column is None:
@@ -53,9 +61,9 @@ def _placed(table: HeadedTable, roles: dict[str, Column], options: Options) -> t
         )
     body = table.body.copy()
     body[column] = keys.map(positions).astype(float)
-    if (body := body.dropna(subset=[column])).empty:
+    if not (placed := body[column].notna().to_numpy()).any():
         raise ValueError("stations leaves out every station. Give their positions.")
-    return replace(table, body=body), column
+    return replace(table, body=body[placed]), column, keys[placed]
 
 
 def _measured(
@@ -77,18 +85,24 @@ def _measured(
     return columns, [role for role in (*MEASURED, "observed") if role not in needed]
 
 
-def _clash(table: HeadedTable, one: int, other: int, used: list[int], name: str, place: str) -> ValueError:
-    rows = table.body.iloc[[one, other]].drop(columns=used)
+def _cure(table: HeadedTable, rows: list[int], used: list[int], places: Int[np.ndarray, " rows"]) -> str:
+    """How to be rid of one of two rows for the same time and position, and keep the rest of the road."""
+    keys = {j: table.keys(j) for j in table.body if j not in used}
+    keys = {j: column for j, column in keys.items() if column.iloc[rows].nunique() == 2}
     # Of the columns in which the rows differ, one with few values is the likeliest to be a lane or a day.
-    differing = [j for j in rows if key(rows[j].iloc[0]) != key(rows[j].iloc[1])] if table.header else []
-    cure = "Keep one, or add them up if they are lanes."
-    if differing:
-        j = min(differing, key=lambda j: table.body[j].nunique())
-        cure = f"Choose rows, as with where={{{table.name(j)}: {key(rows[j].iloc[0])!r}}}, or add up lanes."
-    plural = name.replace("density", "densitie") + "s"
-    return ValueError(
-        f"{table.place(one)} and {table.place(other)} give different {plural} for {place}. {cure}"
-    )
+    for j, column in sorted(keys.items(), key=lambda item: item[1].nunique()):
+        kept, dropped = column.iloc[rows]
+        if 2 * np.unique(places[column == kept]).size > places.max() + 1:
+            return f"Choose rows, as with where={{{table.label(j)}: {kept!r}}}, or add up lanes."
+        if (column.groupby(places).nunique().sum() == column.nunique()) and column.nunique() < len(
+            column
+        ) / 1.5:
+            others = listed([repr(name) for name in column.unique() if name != dropped])
+            return (
+                f"{table.name(j)} has both {kept} and {dropped} there. Leave one out, as with "
+                f"where={{{table.label(j)}: [{others}]}}, or place them with {_STATIONS}."
+            )
+    return "Keep one, or add them up if they are lanes."
 
 
 def read_long(table: HeadedTable, roles: dict[str, Column], quantity: str | None, options: Options) -> Survey:
@@ -96,11 +110,15 @@ def read_long(table: HeadedTable, roles: dict[str, Column], quantity: str | None
     if not table.header and not roles and table.body.shape[1] == 3:
         roles = {"t": 0, "x": 1, quantity or "density": 2}
     time = table.column("t", roles.get("t"))
+    if time is None and table.header:  # whatever its name, the only column of clock times will do
+        clocks = [j for j in table.body if times.holds_clock(table.body[j])]
+        time = clocks[0] if len(clocks) == 1 else None
     if time is None:
         raise absent(table, "t or time or timestamp")
-    table, position = _placed(table, roles, options)
+    table, position, stations = _placed(table, roles, options)
     columns, beside = _measured(table, roles, quantity, [time, position])
     columns = {"t": time, "x": position} | columns
+    options.use(*(f"columns.{role}" for role in columns if role in roles and role != "x"))
     values, units, clock = table.read(columns, options)
     for row in np.flatnonzero(~np.isfinite(values["t"] + values["x"])).tolist():
         raise ValueError(f"{table.place(row)} lacks its time or position. Fill it in or drop it.")
@@ -120,7 +138,13 @@ def read_long(table: HeadedTable, roles: dict[str, Column], quantity: str | None
         for one in np.flatnonzero(known & (field[i, j] != cells)).tolist():
             other = np.flatnonzero((i == i[one]) & (j == j[one]) & (cells == field[i, j]))[0]
             place = f"t = {survey.when(t[i[one]])}, x = {x[j[one]]:g}"
-            raise _clash(table, one, other, list(columns.values()), role, place)
+            cure = _cure(table, [one, other], list(columns.values()), j)
+            if options.stations and len(there := stations[j == j[one]].unique()) > 1:
+                cure = f"stations puts {listed(there)} there. Move one, or give it nan to leave it out."
+            plural = role.replace("density", "densitie") + "s"
+            raise ValueError(
+                f"{table.place(one)} and {table.place(other)} give different {plural} for {place}. {cure}"
+            )
         return field
 
     fields = {role: gridded(role, values[role]) for role in columns if role not in ("t", "x")}
@@ -133,6 +157,8 @@ def read_long(table: HeadedTable, roles: dict[str, Column], quantity: str | None
                 columns[role], units = column, extra.units
         except ValueError as error:
             notes.append(f"the {role} is left out: {error}")
+            if isinstance(error, UncalculatedError):
+                warnings.warn(notes[-1], stacklevel=2)
     if not fields.keys() & MEASURED:
         raise absent(table, "density or rho, speed or flow")
     layout = f"a long table of {i.size:,} rows: " + ", ".join(

@@ -1,12 +1,13 @@
 """A matrix without coordinates: a row for each time or for each position."""
 
+import warnings
 from collections import Counter
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
-from nlcl_jax.calibration.readers.cells import Cell, Sheet, is_word, numbers
+from nlcl_jax.calibration.readers.cells import Cell, Sheet, is_clock, is_number, is_word, numbers
 from nlcl_jax.calibration.readers.codes import decoded, masked
 from nlcl_jax.calibration.readers.names import heads_density
 from nlcl_jax.calibration.readers.options import Options
@@ -46,11 +47,44 @@ def _below_titles(sheet: Sheet) -> tuple[Sheet, int]:
     return sheet[first:] if used[:first].any() else sheet, width  # empty rows below a title belong to it
 
 
-def _values(sheet: Sheet, options: Options) -> Float[np.ndarray, "rows columns"]:
-    """The matrix below any titles, less the rows and columns to skip."""
-    sheet, width = _below_titles(sheet)
+def _skipped_rows(rows: Sheet, above: int, options: Options) -> int:
+    """How many rows to skip below the `above` lines of titles, which a user may well have counted in `skip`."""
     top, left = options.skip or (0, 0)
-    sheet = sheet[top:]
+    if not (top and above and len(rows.lines) > top):
+        return top
+    fewer, row = max(top - above, 0), rows.cells[top - 1]
+    if left and is_clock(row[0]) and is_clock(rows.cells[top, 0]):  # a row of labels has no time of its own
+        return fewer
+    if all(map(is_number, row[:left])) or is_word(rows.cells[top, 0]):
+        block = pd.DataFrame(rows.cells[top - 1 :, left:])
+        _doubt_skip(block, rows.delimiter, f"line {rows.lines[top - 1]}", fewer, options)
+    return top
+
+
+def _doubt_skip(block: pd.DataFrame, delimiter: str, place: str, fewer: int, options: Options) -> None:
+    """Warn if the first row, which is being skipped, is like the others."""
+    try:
+        matrix = numbers(block, delimiter, options.decimal)
+    except ValueError:  # labels that are no numbers
+        return
+    first, rest = matrix[0][np.isfinite(matrix[0])], masked(matrix[1:], options)
+    if not (first.size and np.isfinite(rest).any()) or _starts_with_labels(matrix, options):
+        return
+    low, high = np.nanmin(rest), np.nanmax(rest)
+    if np.mean((first >= 2 * low - high) & (first <= 2 * high - low)) > 0.75 and options.skip:
+        warnings.warn(
+            f"skip={tuple(options.skip)} leaves out {place}, which looks like measurements. Titles and a header "
+            f"of words are left out anyway: if skip is meant for them, give skip=({fewer}, {options.skip[1]}).",
+            stacklevel=2,
+        )
+
+
+def _values(whole: Sheet, options: Options) -> Float[np.ndarray, "rows columns"]:
+    """The matrix below any titles, less the rows and columns to skip."""
+    sheet, width = _below_titles(whole)
+    left = options.skip[1] if options.skip else 0
+    sheet = sheet[_skipped_rows(sheet, int(np.sum(whole.lines < sheet.lines[0])), options) :]
+    options.use("blank")
     used = sheet.used()
     for row in np.flatnonzero((used > 0) & ((sheet.lengths < width) | (used > width))):
         raise ValueError(
@@ -129,6 +163,10 @@ def read_matrix(source: Sheet | pd.DataFrame, quantity: str, options: Options) -
         )
         if not matrix.size:
             raise ValueError(f"skip={options.skip} leaves no numbers.")
+        if top and any(map(is_word, source.columns)):
+            _doubt_skip(source.iloc[top - 1 :, left:], "", f"row {top - 1}", top - 1, options)
+        options.use("blank", only_if=options.blank == "missing")
+    options.use("rows")
     if options.skip is None:
         _refuse_labels(matrix, options)
     values = decoded(matrix if options.rows == "t" else matrix.T, quantity, options)

@@ -24,7 +24,7 @@ _OTHER = {
     "flow": ("flows?|flow ?rate|flux", "q|volume|(vehicle )?counts?"),
     "occupancy": ("occupancy|occ",),
     "observed": ("(pct |percent )?observed",),
-    "date": ("date|day",),
+    "date": ("date", "day"),
     "station": ("(station|detector|sensor|vds|site|loop)s?( ?(id|name|no))?",),
     "vehicle": ("(vehicle|veh|car|track|trajectory) ?(id|no|number)?", "id"),
 }
@@ -34,6 +34,7 @@ _IMPLIED = {
     "speed": {"aggspeed": "mph"},
     "flow": {"aggflow|(vehicle )?counts?": "veh"},
 }
+_VAGUE = ("distance", "location", "k")  # these may as well be something else
 LABELS = {"t": "time", "x": "position"}
 
 
@@ -84,6 +85,29 @@ def find(header: Sequence[Cell], role: str) -> list[int]:
         if found := [j for j in forms if any(map(whole.fullmatch, forms[j]))]:
             return found
     return []
+
+
+def namesakes(header: Sequence[Cell], role: str) -> dict[str, int]:
+    """The first column with each plain name for the role, whatever its unit; the vague names last."""
+    found = {_split(name, role)[0]: j for j, name in reversed(list(enumerate(header)))}
+    plain = [name for name in _PLAIN.get(role, ()) if name in found]
+    return {name: found[name] for name in sorted(plain, key=is_vague)}
+
+
+def is_vague(name: Cell) -> bool:
+    return words(name) in _VAGUE
+
+
+def across(header: Sequence[Cell], column: int) -> list[int]:
+    """The columns that make a point of the plane with this one, as pos_y does with pos_x."""
+    name = re.sub(r"\s*[(\[].*", "", str(header[column]))
+    other = re.sub(
+        r"(?<![A-Za-z])[xyXY](?![a-z])|(?<=[a-z])[XY](?![a-z])", lambda m: "yx"[m[0] in "yY"], name
+    )
+    turned = (
+        words(other) if other != name else {"easting": "northing", "northing": "easting"}.get(words(name))
+    )
+    return [j for j, one in enumerate(header) if _bare(one) == turned]
 
 
 def roles_named(header: Sequence[Cell]) -> int:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Literal
 
@@ -106,7 +107,7 @@ class Options:
             if not isinstance(position, Real) or math.isinf(position):
                 raise ValueError(f"the position of station {station!r} must be a number, not {position!r}.")
         if isinstance(self.columns, Mapping):
-            _check_keys("columns", self.columns, ("t", "date", "x", "station", "vehicle", *QUANTITIES))
+            _check_keys("columns", self.columns, ("t", "date", "x", "y", "station", "vehicle", *QUANTITIES))
         elif self.columns is not None and np.shape(np.array(self.columns, dtype=object)) != (3,):
             raise ValueError(
                 "columns names three columns, (t, x, density), or is a dictionary such as {'speed': 'v_avg'}."
@@ -127,6 +128,22 @@ class Options:
                 raise ValueError(f"{name} is for a table, not a matrix. Leave it out, or else dt and dx.")
         if self.is_matrix and not isinstance(self.columns, Mapping | None):
             raise ValueError("columns is for a long table, and names three columns: (t, x, density).")
+
+    @cached_property
+    def _used(self) -> set[str]:
+        return set()
+
+    def use(self, *names: str, only_if: object = True) -> None:
+        """Note that a reader has applied these options. An entry of a dictionary is named as in "units.x"."""
+        self._used.update(names if only_if else ())
+
+    def idle(self) -> list[str]:
+        """Those that were given and not applied, of the options that only some files have a use for."""
+        names = ("rows", "scale", "speed_scale", "stations", "time_format", "blank")
+        given = {name: name for name in names if getattr(self, name) != getattr(Options, name)}
+        entries = {"columns": self.roles(self.quantity or "density"), "units": self.units, "to": self.to}
+        given |= {f"{name}.{key}": f"{name}[{key!r}]" for name, keys in entries.items() for key in keys or ()}
+        return [shown for name, shown in given.items() if name not in self._used]
 
     @property
     def is_matrix(self) -> bool:

@@ -76,7 +76,7 @@ def read_measurements(
         direction: "decreasing" if traffic runs toward lower positions. Then x is minus the position.
         missing: numbers or words that mark a missing value. Empty cells, NaN and NA always do.
         columns: names or numbers from 0, as (t, x, density) or in a dictionary with any of the keys "t",
-            "date", "x", "station", "vehicle", "density", "speed" and "flow". The header tells the others.
+            "date", "x", "y", "station", "vehicle", "density", "speed" and "flow". The header tells the others.
         where: the rows to keep, as {column: value or list of values}.
         stations: the position of each station, by its name.
         bins: the boxes (dt, dx) for trajectories, in the units of the result. Each is a width or the edges.
@@ -86,7 +86,8 @@ def read_measurements(
         skip: how many rows and columns of labels the matrix starts with. Titles do not count.
         blank: what a row or column of empty cells in a matrix is.
 
-    Raises `ValueError`, naming the cause, if a file is malformed or could be read in two ways.
+    Raises `ValueError`, naming the cause, if a file is malformed or could be read in two ways. A warning
+    names any option that had no effect on these files.
     """
     given = locals()
     options = Options(**{name: given[name] for name in Options.__annotations__})

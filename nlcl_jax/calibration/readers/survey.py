@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +15,7 @@ from nlcl_jax.calibration.readers.header import table_of
 from nlcl_jax.calibration.readers.long_table import read_long
 from nlcl_jax.calibration.readers.matrix import read_matrix
 from nlcl_jax.calibration.readers.options import Column, Options
-from nlcl_jax.calibration.readers.table import IF_MATRIX, HeadedTable, as_cell
+from nlcl_jax.calibration.readers.table import IF_MATRIX, SECOND, HeadedTable, as_cell
 from nlcl_jax.calibration.readers.trajectories import holds_trajectories, read_trajectories
 from nlcl_jax.calibration.surveys.survey import QUANTITIES, Survey, joined
 
@@ -35,23 +35,30 @@ def blamed(*sources: object) -> Iterator[None]:
         ) from error
 
 
-def _read_wide(table: HeadedTable, rows: str, name: str, quantity: str | None, options: Options) -> Survey:
-    long, quantity = wide_table.as_long(table.only(options.where), rows, quantity, options)
-    if quantity is None and {"speed", "velocity", "flow"} & set(names.words(Path(name).name).split()):
-        warnings.warn(
-            f'{name} is taken as density, in spite of its name. Give quantity="density", "speed" or "flow".',
-            stacklevel=2,
-        )
-    survey = read_long(long, {}, quantity or "density", options)
-    note = f"a wide table, taken as {quantity or 'density'}, with a row for each {names.LABELS[rows]}"
-    return replace(survey, notes=(note,))
+def _doubt_density(name: str, held: Collection[str], options: Options) -> None:
+    """Warn if anything speaks against taking as density a source that does not say what it holds."""
+    signs = {word.replace("velocity", "speed"): "its name" for word in names.words(Path(name).name).split()}
+    if "density" in signs or "density" in options.given_units:
+        return
+    signs |= {quantity: f"the unit of {quantity}" for quantity in options.given_units.keys() - held}
+    for quantity in ("flow", "speed"):
+        if quantity in signs:
+            options.use(f"units.{quantity}")
+            warnings.warn(
+                f'{name} is taken as density, in spite of {signs[quantity]}. Give quantity="{quantity}" or '
+                'quantity="density".',
+                stacklevel=2,
+            )
+            return
 
 
-def _read_one(source: object, quantity: str | None, roles: dict[str, Column], options: Options) -> Survey:
-    """One source, in the units that it states or that are given."""
+def _read_one(
+    source: object, quantity: str | None, roles: dict[str, Column], options: Options
+) -> tuple[Survey, bool]:
+    """One source, in the units that it states or that are given; and whether it is only presumed to be density."""
     contents = formats.load(source, quantity, options)
     if options.is_matrix:
-        survey = read_matrix(contents, quantity or "density", options)
+        survey, presumed = read_matrix(contents, quantity or "density", options), not quantity
     else:
         table = table_of(contents, options) if isinstance(contents, Sheet) else HeadedTable.of_frame(contents)
         if options.rows and not table.header:
@@ -59,17 +66,36 @@ def _read_one(source: object, quantity: str | None, roles: dict[str, Column], op
         if table.body.empty:
             raise ValueError(f"there is only one row. {IF_MATRIX}")
         if rows := wide_table.orientation(table.header, as_cell(table.body.iloc[0, 0]), options):
-            survey = _read_wide(table, rows, _name(source), quantity, options)
+            long, quantity = wide_table.as_long(
+                table.only(table.chosen(options.where)), rows, quantity, options
+            )
+            survey, presumed = read_long(long, {}, quantity or "density", options), not quantity
+            note = f"a wide table, taken as {quantity or 'density'}, with a row for each {names.LABELS[rows]}"
+            survey = replace(survey, notes=(note,))
         elif holds_trajectories(table, roles, options):
-            return read_trajectories(table, roles, options)
+            return read_trajectories(table, roles, options), False
         else:
-            survey = read_long(table.only(options.where), roles, quantity, options)
-    given = {name: unit for name, unit in options.given_units.items() if name != "t" or not survey.clock}
-    return replace(
-        survey,
-        units=survey.units | given,
-        incidental=survey.incidental and not given.keys() & {"speed", "flow"},
-    )
+            survey = read_long(table.only(table.chosen(options.where)), roles, quantity, options)
+            presumed = not (quantity or table.header or isinstance(options.columns, Mapping))
+    given = {name: unit for name, unit in options.given_units.items() if name in ("t", "x", *survey.fields)}
+    if survey.clock and given.get("t") != SECOND:
+        given.pop("t", None)
+    options.use(*(f"units.{name}" for name in given))
+    incidental = survey.incidental and not given.keys() & {"speed", "flow"}
+    return replace(survey, units=survey.units | given, incidental=incidental), presumed
+
+
+def _warn_of_idle_options(survey: Survey, options: Options) -> None:
+    known = QUANTITIES if len(survey.fields.keys() & QUANTITIES) > 1 else survey.fields
+    options.use("to.t", "to.x")
+    options.use("to.density", "scale", only_if="density" in known)
+    options.use("speed_scale", only_if="speed" in known)
+    if idle := options.idle():
+        warnings.warn(
+            f"{' and '.join(idle)} had no effect, for the data were read as {'; '.join(survey.notes)}. If that is "
+            f"right, leave {'them' if idle[1:] else 'it'} out.",
+            stacklevel=4,
+        )
 
 
 def _directed(survey: Survey, options: Options) -> Survey:
@@ -100,7 +126,9 @@ def read_survey(first: object, others: Mapping[str, object], options: Options) -
         if role not in others
     }
     with blamed(first):
-        survey = _read_one(first, options.quantity, roles, options)
+        survey, presumed = _read_one(first, options.quantity, roles, options)
+    if presumed:
+        _doubt_density(_name(first), others, options)
     survey = replace(survey, notes=tuple(f"{_name(first)}: {note}" for note in survey.notes))
     for quantity, source in others.items():
         roles = {
@@ -111,7 +139,7 @@ def read_survey(first: object, others: Mapping[str, object], options: Options) -
         if not isinstance(options.columns, Mapping | None) and isinstance(options.columns[2], int):
             roles[quantity] = options.columns[2]
         with blamed(source):
-            other = _read_one(source, quantity, roles, options)
+            other, _ = _read_one(source, quantity, roles, options)
         fields = {name: field for name, field in other.fields.items() if name in (quantity, "observed")}
         units = {name: unit for name, unit in other.units.items() if name in (quantity, "t", "x")}
         notes = tuple(f"{_name(source)}: {note}" for note in other.notes)
@@ -119,5 +147,6 @@ def read_survey(first: object, others: Mapping[str, object], options: Options) -
             if options.is_matrix and (survey.t.size, survey.x.size) != (other.t.size, other.x.size):
                 raise ValueError("the matrices differ in shape. Give two of the same times and positions.")
             survey = joined(survey, replace(other, fields=fields, units=units, notes=notes))
+    _warn_of_idle_options(survey, options)
     with blamed(first):
         return _directed(survey, options)

@@ -3,6 +3,7 @@
 import datetime
 import re
 import unicodedata
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -10,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from nlcl_jax.calibration.readers import names, times
-from nlcl_jax.calibration.readers.cells import TYPOGRAPHY, Cell, is_word, numbers
+from nlcl_jax.calibration.readers.cells import TYPOGRAPHY, Cell, is_number, is_word, numbers
 from nlcl_jax.calibration.readers.options import Column, Options
 from nlcl_jax.calibration.surveys.survey import TimeStamps
 from nlcl_jax.calibration.units import Unit
@@ -42,7 +43,7 @@ def as_cell(value: Cell | datetime.date | datetime.time | datetime.timedelta) ->
     return value.translate(TYPOGRAPHY).strip() if isinstance(value, str) else value
 
 
-class ColumnRoles(NamedTuple):
+class ColumnValues(NamedTuple):
     values: dict[str, Shaped[np.ndarray, " rows"]]
     units: dict[str, Unit]
     clock: TimeStamps
@@ -88,8 +89,14 @@ class HeadedTable:
     def name(self, column: int) -> str:
         return repr(self.header[column]) if self.header else f"column {column}"
 
+    def label(self, column: int) -> str:
+        """A column as an option names it."""
+        return repr(self.header[column]) if self.header else str(column)
+
     def column(self, role: str, given: Column | None = None) -> int | None:
         """The column that is given, or else the one that is named for the role, if there is one."""
+        if isinstance(given, str) and given.isdigit() and given not in map(key, self.header):
+            given = int(given)  # a key of a scenario's table is always text
         if isinstance(given, Integral):
             if not 0 <= int(given) < self.body.shape[1]:
                 raise ValueError(
@@ -107,34 +114,107 @@ class HeadedTable:
                 f"the {names.LABELS.get(role, role)} may be column {self.name(found[0])} or "
                 f"{self.name(found[1])}. Give columns={{{role!r}: ...}}, with a name or a number from 0."
             )
-        return found[0] if found else None
+        if not found:
+            return None
+        return found[0] if given is not None else self._likeliest(role, found[0])
 
-    def read(self, columns: Mapping[str, int], options: Options) -> ColumnRoles:
+    def _likeliest(self, role: str, column: int) -> int:
+        """The column, unless its name is vague and a better one only has a unit after it."""
+        numeric = lambda j: is_number(self.body[j].iloc[0])
+        namesakes = names.namesakes(self.header, role)
+        namesakes.pop(names.words(self.header[column]), None)
+        other = next((j for j in namesakes.values() if j != column and numeric(j)), None)
+        if other is None:
+            return column
+        if names.is_vague(self.header[column]):
+            column, other = other, column
+        if numeric(other) and numeric(column):
+            warnings.warn(
+                f"the {names.LABELS.get(role, role)} is taken from {self.name(column)}, but may be "
+                f"{self.name(other)}. Give columns={{{role!r}: ...}} to say which.",
+                stacklevel=2,
+            )
+        return column
+
+    def read(self, columns: Mapping[str, int], options: Options) -> ColumnValues:
         """The numbers in the columns, by role. Dates and times of day become seconds."""
-        timed = "t" in columns and bool(options.time_format or times.holds_clock(self.body[columns["t"]]))
+        time, form = columns.get("t"), options.time_format or ""
+        date = None if time is None else self._date_column(time, options)
+        dates = (
+            self.body[date]
+            if date is not None and (times.holds_dates(self.body[date]) or "%d" in form)
+            else None
+        )
+        for_dates = dates is not None and not re.search("%[HIX]|ISO", form)
+        timed = time is not None and bool(times.holds_clock(self.body[time]) or (form and not for_dates))
         plain = {role: j for role, j in columns.items() if not (timed and role == "t")}
         block = numbers(self.body[list(plain.values())], self.delimiter, options.decimal)
         values, clock = dict(zip(plain, block.T, strict=True)), None
         stated = {role: names.unit_of(self.header[j], role) for role, j in plain.items() if self.header}
         units = {role: unit for role, unit in stated.items() if unit}
         if timed:
-            date = self.column("date", options.roles("density").get("date"))
-            dates = None if date in (None, columns["t"]) else self.body[date]
-            values["t"], clock = times.seconds(self.body[columns["t"]], options.time_format, dates)
-            units["t"] = SECOND
-        return ColumnRoles(values, units, clock)
+            (values["t"], clock), units["t"] = times.seconds(self.body[time], form, dates), SECOND
+            options.use("time_format", only_if=self.body[time].dtype.kind not in "mM")
+            options.use("columns.date", only_if=clock == "date")
+        if date is not None and clock != "date":
+            t = values["t"] % times.DAY if clock else values["t"]
+            unit = SECOND if timed else options.given_units.get("t", units.get("t"))
+            if (joined := self._with_days(t, unit, date, dates is not None, options)) is not None:
+                values["t"], units["t"], clock = joined, SECOND, "time of day" if dates is None else "date"
+                options.use("columns.date", "time_format", "units.t")
+        return ColumnValues(values, units, clock)
+
+    def _date_column(self, time: int, options: Options) -> int | None:
+        given = options.roles("density").get("date")
+        found = names.find(self.header, "date") if given is None else [self.column("date", given)]
+        return next((j for j in found if j != time), None)
+
+    def _with_days(
+        self, t: Float[np.ndarray, " rows"], unit: Unit | None, date: int, dated: bool, options: Options
+    ) -> Float[np.ndarray, " rows"] | None:
+        """Numbers that start afresh each day, as seconds that run on. None if the column `date` is not needed.
+
+        That column holds dates if `dated`. Otherwise it is used only if it was asked for, as a count of days.
+        """
+        asked, column = "date" in options.roles("density"), self.body[date]
+        if not (asked or (dated and column.nunique() > 1)):
+            return None
+        restart = lambda days: (
+            np.diff(pd.Series(t).groupby(days).agg(["min", "max"]).to_numpy().ravel()) < 0
+        ).any()
+        try:
+            if dated:
+                days = times.midnights(column, options.time_format)
+            else:
+                days = times.DAY * numbers(column.to_frame(), self.delimiter, options.decimal)[:, 0]
+        except ValueError:
+            if asked or restart(self.keys(date).to_numpy()):
+                raise
+            return None
+        if not (restart(days) or (asked and (unit is None or np.nanmax(t) * unit.size <= times.DAY))):
+            return None
+        if unit is None:
+            raise ValueError(
+                f"the times go with the days in {self.name(date)}. To join them, give the unit of t, as in "
+                f"units={{'t': 's'}}, or time_format=\"%H%M\" if 730 is 7:30. To keep one day, give "
+                f"where={{{self.label(date)}: {key(column.iloc[0])!r}}}."
+            )
+        return days + t * unit.size
 
     def keys(self, column: int) -> pd.Series:
         index, distinct = pd.factorize(self.body[column], use_na_sentinel=False)
         return pd.Series(np.array([key(cell) for cell in distinct], dtype=object)[index], self.body.index)
 
-    def only(self, where: Mapping[str, object] | None) -> "HeadedTable":
+    def chosen(self, where: Mapping[str, object] | None) -> Bool[np.ndarray, " rows"]:
         """The rows that have the wanted value, or one of a list, in each of the named columns."""
-        table = self
+        keep = np.ones(len(self.body), dtype=bool)
         for name, wanted in (where or {}).items():
-            keys = table.keys(table.column(name, name) or 0)
-            keep = keys.isin([key(value) for value in np.array(wanted, dtype=object).ravel()])
-            if not keep.any():
-                raise ValueError(f"no row has {name} = {wanted!r}; there are {listed(keys.unique())}.")
-            table = replace(table, body=table.body[keep])
-        return table
+            keys = self.keys(self.column(name, name) or 0)
+            matches = keys.isin([key(value) for value in np.array(wanted, dtype=object).ravel()]).to_numpy()
+            if not (keep & matches).any():
+                raise ValueError(f"no row has {name} = {wanted!r}; there are {listed(keys[keep].unique())}.")
+            keep = keep & matches
+        return keep
+
+    def only(self, keep: Bool[np.ndarray, " rows"]) -> "HeadedTable":
+        return self if keep.all() else replace(self, body=self.body[keep])

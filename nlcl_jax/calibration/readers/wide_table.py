@@ -42,8 +42,19 @@ def orientation(header: Sequence[Cell], below: Cell, options: Options) -> str | 
     in_data = is_number(header[0]) or is_clock(header[0]) if header else True
     if not labels or names.roles_named(header) == 3:
         return None
-    if not in_data and set(map(key, labels)) & set(map(key, options.stations or ())):
-        return "t"
+    stations = set(map(key, options.stations or ()))
+    if stations & set(map(key, labels)) and options.rows != "x":
+        if (
+            key(header[0]) in stations
+            and not is_clock(below)
+            and (options.rows or stations >= set(map(key, header)))
+        ):
+            raise ValueError(
+                f"the first column is that of station {key(header[0])}, so no column holds the times. Add one; or "
+                "read it as a matrix, with rows, dt and dx in place of stations."
+            )
+        if not in_data:
+            return "t"
     if 2 * sum(_coordinate(label) is not None for label in labels) <= len(labels):
         return None
     if options.rows:
@@ -79,6 +90,7 @@ def as_long(
 ) -> tuple[HeadedTable, str | None]:
     """The same as a long table, and the quantity if the table states it. Otherwise it is taken as density."""
     stubs, across = _stubs(table.header), "x" if rows == "t" else "t"
+    options.use("rows", only_if=rows == options.rows)
     labels, corner = table.header[stubs:], str(table.header[0])
     label_unit = ""
     if not (options.stations and across == "x"):
@@ -97,9 +109,11 @@ def as_long(
                 "or the unit of the positions, as in units={'x': 'm'}."
             )
     by_station = rows == "x" and bool(names.find([corner], "station"))
-    if not (names.find([corner], rows) or by_station or options.stations):
-        _check_coordinates(labels, "row")
-        _check_coordinates(table.body[0].tolist(), "column")
+    if not (names.find([corner], rows) or by_station):
+        if not (options.stations and across == "x"):
+            _check_coordinates(labels, "row")
+        if not (options.stations and rows == "x") and stubs == 1:
+            _check_coordinates(table.body[0].tolist(), "column")
     stated, text = _stated(table) or (None, "")
     quantity = quantity or stated
     unit = names.unit_of(text, stated) if stated and stated == quantity else None

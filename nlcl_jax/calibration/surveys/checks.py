@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 from nlcl_jax.calibration.surveys.survey import QUANTITIES, Field, Survey
 
 UNLIKE = 1.5  # a mean this many times above or below its neighbours' is suspect
+WAVES = (1, 3, 7)  # waves are followed in the field smoothed over so many times and positions
 
 
 def _mean(values: Field) -> Float[np.ndarray, " x"]:
@@ -53,11 +54,26 @@ def suspect_detectors(survey: Survey) -> dict[str, Float[np.ndarray, " n"]]:
     return {reason: survey.x[doubted] for reason, doubted in doubts.items() if doubted.any()}
 
 
-def carried(density: Field, flux: Field) -> float:
+def wave_directions(field: Field) -> set[bool]:
+    """Whether waves run toward rising x, for ripples and for longer waves, as far as the field shows."""
+    from scipy.ndimage import uniform_filter
+
+    found, known, deviation = set(), np.isfinite(field), np.nan_to_num(field - _mean(field))
+    for width in (size for size in WAVES if size == 1 or 3 * size <= min(field.shape)):
+        total, count = (uniform_filter(part, width) for part in (deviation, known.astype(float)))
+        smooth = np.where(known, total / np.maximum(count, 1e-9), np.nan)
+        inner = smooth[width // 2 : len(field) - width // 2, width // 2 : field.shape[1] - width // 2]
+        if evidence := carried(inner, inner, width):
+            found.add(evidence > 0)
+    return found
+
+
+def carried(density: Field, flux: Field, width: int = 1) -> float:
     """The correlation of ∂t density with −∂x flux: 1 if the flux carries the density toward rising x.
 
     Each detector's mean is taken out first, since ramps and lanes make the means differ. With the density as
-    the flux, the sign is that of the waves' speed. It is 0 if the evidence is within chance.
+    the flux, the sign is that of the waves' speed. It is 0 if the evidence is within chance,
+    which grows with the `width` over which the fields were smoothed.
     """
     flux = flux - _mean(flux)
     gain = np.diff(density[:, 1:] + density[:, :-1], axis=0)
@@ -66,4 +82,4 @@ def carried(density: Field, flux: Field) -> float:
     gain, inflow = gain[known], inflow[known]
     norm = np.linalg.norm(gain) * np.linalg.norm(inflow)
     correlation = float(gain @ inflow / norm) if norm else 0.0
-    return correlation if abs(correlation) * np.sqrt(gain.size) > 4 else 0.0
+    return correlation if abs(correlation) * np.sqrt(gain.size / width) > 4 else 0.0

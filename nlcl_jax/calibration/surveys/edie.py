@@ -1,5 +1,6 @@
 """Density and flow from trajectories, by Edie's definitions."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,26 +11,94 @@ from nlcl_jax.calibration.surveys.survey import Direction, Field, Survey
 from nlcl_jax.calibration.units import Unit, unit
 
 MAX_BOXES = 10_000_000
+CHORDS = 4  # a track's direction is judged from this many chords, which are long enough to average out jitter
+RIM = (
+    0.2  # a track that begins or ends within this share of the road from its end is taken as cut by the view,
+)
+FEWEST_CUT, MOST_LOST = (
+    5,
+    0.05,
+)  # and so many of them, which cost a box this share of its traffic, are warned of
+Samples = Float[np.ndarray, " n"]
 Edges = Float[np.ndarray, " edges"]
 
 
 class Legs(NamedTuple):
-    """The straight lines between each vehicle's successive samples."""
+    """The straight lines between each vehicle's successive samples.
+
+    `loose` tells, for the start and the end of each, whether the vehicle is found or lost there.
+    """
 
     vehicle: Int[np.ndarray, " legs"]
     t: Float[np.ndarray, "legs 2"]
     x: Float[np.ndarray, "legs 2"]
+    loose: Bool[np.ndarray, "legs 2"]
 
     def only(self, keep: Bool[np.ndarray, " legs"]) -> "Legs":
-        return Legs(self.vehicle[keep], self.t[keep], self.x[keep])
+        return Legs(*(part[keep] for part in self))
 
 
-def legs_of(vehicle: Int[np.ndarray, " n"], t: Float[np.ndarray, " n"], x: Float[np.ndarray, " n"]) -> Legs:
-    """Join samples that come in any order."""
+def _successive(vehicle: Int[np.ndarray, " n"], t: Samples) -> Int[np.ndarray, "pairs 2"]:
+    """The indices of each sample and of the same vehicle's next."""
     order = np.lexsort((t, vehicle))
     pairs = np.column_stack([order[:-1], order[1:]])
-    pairs = pairs[vehicle[pairs[:, 0]] == vehicle[pairs[:, 1]]]
-    legs = Legs(vehicle[pairs[:, 0]], t[pairs], x[pairs])
+    return pairs[vehicle[pairs[:, 0]] == vehicle[pairs[:, 1]]]
+
+
+def heading(
+    vehicle: Int[np.ndarray, " n"],
+    t: Samples,
+    x: Samples,
+    y: Samples,
+) -> tuple[Float[np.ndarray, "2"], float]:
+    """The unit vector along which vehicles move in the plane, and the share of their squared travel across it."""
+    known = np.flatnonzero(np.isfinite(t + x + y))
+    order = known[np.lexsort((t[known], vehicle[known]))]
+    _, first, count = np.unique(vehicle[order], return_index=True, return_counts=True)
+    knots = order[first[:, None] + (count[:, None] - 1) * np.arange(CHORDS + 1) // CHORDS]
+    chords = np.stack([np.diff(x[knots]).ravel(), np.diff(y[knots]).ravel()])
+    lengths = np.hypot(*chords)
+    if not lengths.any():
+        return np.array([1.0, 0.0]), 0.0
+    chords = chords / np.maximum(
+        lengths, np.quantile(lengths[lengths > 0], 0.75)
+    )  # a few long ones must not decide
+    (across, along), axes = np.linalg.eigh(chords @ chords.T)
+    return axes[:, 1] * np.sign(axes[0 if abs(axes[0, 1]) > 1e-6 else 1, 1]), float(across / (across + along))
+
+
+def changes(
+    vehicle: Int[np.ndarray, " n"],
+    t: Samples,
+    x: Samples,
+    chosen: Bool[np.ndarray, " n"],
+) -> Bool[np.ndarray, "n 2"]:
+    """Whether a vehicle enters or leaves the `chosen` samples just before each sample, and just after it."""
+    before, after = _successive(vehicle[chosen], t[chosen]).T
+    duration, distance = (values[chosen][after] - values[chosen][before] for values in (t, x))
+    fastest = np.nanmax(np.abs(distance[duration > 0]) / duration[duration > 0], initial=0)
+    before, after = _successive(vehicle, t).T
+    change = chosen[before] != chosen[after]
+    # A number that would have to leap from one sample to the next belongs to two vehicles, as of two recordings.
+    leaps = change & (np.abs(x[after] - x[before]) >= 3 * fastest * (t[after] - t[before]))
+    found = np.zeros((t.size, 2), dtype=bool)
+    found[after, 0] = found[before, 1] = change & ~np.isin(vehicle[before], vehicle[before[leaps]])
+    return found
+
+
+def legs_of(
+    vehicle: Int[np.ndarray, " n"],
+    t: Samples,
+    x: Samples,
+    elsewhere: Bool[np.ndarray, "n 2"],
+) -> Legs:
+    """Join samples that come in any order.
+
+    `elsewhere` tells whether the vehicle was seen in another place, such as another lane, just before each sample
+    and just after it.
+    """
+    pairs = _successive(vehicle, t)
+    legs = Legs(vehicle[pairs[:, 0]], t[pairs], x[pairs], ~elsewhere[pairs, [0, 1]])
     duration, distance = np.diff(legs.t)[:, 0], np.diff(legs.x)[:, 0]
     if (twice := (duration == 0) & (distance != 0)).any():
         (time, _), (here, there) = legs.t[twice][0], legs.x[twice][0]
@@ -41,8 +110,15 @@ def legs_of(vehicle: Int[np.ndarray, " n"], t: Float[np.ndarray, " n"], x: Float
         raise ValueError("no vehicle has two samples, so there is no trajectory. Check the vehicle column.")
     # A leap back over half the road, or after a long silence, is a lap of a ring or a number used again.
     onward = distance * np.sign(np.bincount(legs.vehicle, np.sign(distance)))[legs.vehicle]
-    leap = np.ptp(legs.x) / np.where(duration > 10 * np.median(duration[duration > 0]), 100, 2)
-    return legs.only((duration > 0) & (onward >= -leap))
+    usual = np.median(duration[duration > 0])
+    leap = np.ptp(legs.x) / np.where(duration > 10 * usual, 100, 2)
+    legs = legs.only((duration > 0) & (onward >= -leap) & ~elsewhere[pairs[:, 0], 1])
+    joined = (np.diff(legs.vehicle) == 0) & (legs.t[1:, 0] == legs.t[:-1, 1])
+    legs.loose[1:, 0] &= ~joined
+    legs.loose[:-1, 1] &= ~joined
+    if not legs.vehicle.size:
+        raise ValueError("no vehicle has two successive samples in the chosen rows. Check where.")
+    return legs
 
 
 def _one_way(legs: Legs, direction: Direction | None) -> tuple[Legs, Direction]:
@@ -112,6 +188,42 @@ def _density_and_flow(legs: Legs, t_edges: Edges, x_edges: Edges) -> tuple[Field
     return density, flow
 
 
+def _warn_of_the_view(legs: Legs, t_edges: Edges, x_edges: Edges, flow: Field, rising: bool) -> None:
+    """Warn if the outer boxes hold road or time that the recording does not cover, and so are undercounted."""
+    step = np.median(np.diff(legs.t))
+    during = (legs.t > legs.t.min() + step / 2) & (legs.t < legs.t.max() - step / 2)
+    cut = legs.loose & during & (legs.t >= t_edges[0]) & (legs.t <= t_edges[-1])
+    low, high = (legs.x[cut[:, k], k] for k in ((0, 1) if rising else (1, 0)))
+    low, high = (
+        low[low < legs.x.min() + RIM * np.ptp(legs.x)],
+        high[high > legs.x.max() - RIM * np.ptp(legs.x)],
+    )
+    seen = np.abs(np.diff(t_edges) @ flow) * np.diff(
+        x_edges
+    )  # the distance travelled in each column of boxes
+    # That which the cut tracks would have added to the first and to the last.
+    lost = np.sum(np.clip(low, *x_edges[:2]) - x_edges[0]), np.sum(x_edges[-1] - np.clip(high, *x_edges[-2:]))
+    shares = [
+        missed / (missed + counted) if missed and ends.size >= FEWEST_CUT else 0.0
+        for missed, counted, ends in zip(lost, seen[[0, -1]], (low, high), strict=True)
+    ]
+    if max(shares) > MOST_LOST:
+        first = np.quantile(low, 0.95) if shares[0] > MOST_LOST else x_edges[0]
+        last = np.quantile(high, 0.05) if shares[1] > MOST_LOST else x_edges[-1]
+        warnings.warn(
+            f"tracks begin or end inside the view, so an outer box is undercounted by {max(shares):.0%}. Unless a "
+            f"ramp lies there, give bins with edges of x from {first:.6g} to {last:.6g}.",
+            stacklevel=2,
+        )
+    beyond = np.array([legs.t.min() - t_edges[0], t_edges[-1] - legs.t.max()]) / np.diff(t_edges)[[0, -1]]
+    if ((beyond > MOST_LOST) & ((legs.loose & ~during).sum(axis=0) >= FEWEST_CUT)).any():
+        warnings.warn(
+            f"the recording covers only t from {legs.t.min():.6g} to {legs.t.max():.6g}, so the boxes that reach "
+            "beyond are undercounted. Give bins with edges of t in that range.",
+            stacklevel=2,
+        )
+
+
 def binned(
     legs: Legs,
     bins: Sequence[float | Sequence[float]],
@@ -123,6 +235,7 @@ def binned(
     legs, direction = _one_way(legs, direction)
     t, x = _edges_of(bins[0], legs.t, "t"), _edges_of(bins[1], legs.x, "x")
     density, flow = _density_and_flow(legs, t, x)
+    _warn_of_the_view(legs, t, x, flow, direction == "increasing")
     flow = 0 - flow if direction == "decreasing" else flow
     fields = {"density": density, "speed": flow / np.where(density > 0, density, np.nan), "flow": flow}
     units = {"t": time} if time else {}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nlcl_jax.calibration.surveys.checks import carried, suspect_detectors
+from nlcl_jax.calibration.surveys.checks import carried, suspect_detectors, wave_directions
 from nlcl_jax.calibration.surveys.survey import Survey
 
 _WAYS = {"increasing": "rising", "decreasing": "falling"}
@@ -74,8 +74,13 @@ def _direction(survey: Survey, whole: Survey) -> list[str]:
                 f"BUT the balance of vehicles says {_WAYS[seen]} x (correlation {abs(evidence):.2f}). {advice}",
             ]
     field = next(values for name, values in whole.fields.items() if name != "observed")
-    if waves := carried(field, field):
-        along = (waves > 0) == (taken == "increasing")
+    if len(waves := wave_directions(field)) == 2:
+        return [
+            *lines,
+            "some waves then run with the traffic and some against the traffic, as in a jam with ripples.",
+        ]
+    if waves:
+        along = waves == {taken == "increasing"}
         meaning = "with the traffic, as in free flow" if along else "against the traffic, as in a jam"
         other = "decreasing" if taken == "increasing" else "increasing"
         return [*lines, f'the waves then run {meaning}. If that is wrong, give direction="{other}".']

@@ -4,6 +4,8 @@ import pytest
 
 import nlcl_jax as nl
 
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
 
 def table(rows):
     return pd.DataFrame(rows, columns=["vehicle", "t", "x"]).sample(frac=1, random_state=0)
@@ -25,9 +27,9 @@ def test_boxes_agree_with_a_fine_sampling_of_jittering_vehicles():
     t = np.sort(random.uniform(0, 60, (6, 12)))
     x = np.cumsum(random.uniform(-1, 20, t.shape) * (random.random(t.shape) < 0.8), axis=1)
     edges = ([0, 13, 30, 55], [2, 20, 25, 90])
-    data = nl.read_measurements(
-        table(np.column_stack([np.repeat(range(6), 12), t.ravel(), x.ravel()])), bins=edges
-    )
+    samples = table(np.column_stack([np.repeat(range(6), 12), t.ravel(), x.ravel()]))
+    with pytest.warns(UserWarning, match="begin or end inside the view"):
+        data = nl.read_measurements(samples, bins=edges)
     spent = travelled = 0
     for times, places in zip(t, x, strict=True):
         fine = np.linspace(times[0], times[-1], 100_001)
@@ -90,3 +92,54 @@ def test_the_layout_of_ngsim_with_two_recordings(tmp_path):
 def test_bad_trajectories_are_refused(source, options, message):
     with pytest.raises(ValueError, match=message):
         nl.read_measurements(source, **options)
+
+
+def turned(degrees):
+    angle = np.radians(degrees)
+    return PLATOON.assign(x=PLATOON["x"] * np.cos(angle), y=500 + PLATOON["x"] * np.sin(angle))
+
+
+@pytest.mark.parametrize("degrees", [20, 90, 125])
+def test_a_road_at_an_angle_is_measured_along_it(degrees):
+    with pytest.warns(UserWarning, match="measured along them from 'x' and 'y'"):
+        guessed = nl.read_measurements(turned(degrees), bins=(10, 50))
+    told = nl.read_measurements(turned(degrees), bins=(10, 50), columns={"x": "x", "y": "y"})
+    np.testing.assert_allclose([guessed.rho * 200, guessed.speed, told.rho * 200, told.speed], 10)
+
+
+def test_a_bend_is_named_and_a_change_of_lane_is_none():
+    x = PLATOON["x"]
+    with pytest.warns(UserWarning, match="do not follow one straight road"):
+        nl.read_measurements(
+            PLATOON.assign(x=99 * np.sin(x / 99 - 1), y=99 * np.cos(x / 99 - 1)), bins=(10, 50)
+        )
+    lanes = PLATOON.assign(y=3.5 * ((x > 70) & (PLATOON["vehicle"] % 2 == 0)))
+    np.testing.assert_allclose(nl.read_measurements(lanes, bins=(10, 50)).speed, 10)
+
+
+def test_a_vehicle_counts_in_a_lane_only_while_it_is_there():
+    away = PLATOON["x"].between(70, 130) & (PLATOON["vehicle"] % 2 == 0)
+    data = nl.read_measurements(
+        PLATOON.assign(lane=1 + away), where={"lane": 1}, bins=(20, [0, 60, 140, 200])
+    )
+    np.testing.assert_allclose(data.rho, [[1 / 20, 1 / 40, 1 / 20]])
+
+
+def test_a_number_that_another_site_uses_meanwhile_does_not_break_a_track():
+    other = PLATOON.assign(t=PLATOON["t"] + 0.5, x=PLATOON["x"] + 90, site="b")
+    data = nl.read_measurements(
+        pd.concat([PLATOON.assign(site="a"), other]), where={"site": "a"}, bins=(10, 50)
+    )
+    np.testing.assert_allclose(data.rho, 1 / 20)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_boxes_that_the_view_does_not_cover_are_named_with_edges_that_it_does(sign):
+    seen = PLATOON[PLATOON["x"] >= 10 * (PLATOON["vehicle"] % 4)]
+    seen = seen.assign(x=sign * seen["x"])
+    edges = (30, 200) if sign > 0 else (-200, -30)
+    with pytest.warns(UserWarning, match="undercounted.*edges of x from {} to {}".format(*edges)):
+        nl.read_measurements(seen, bins=(10, 50))
+    np.testing.assert_allclose(nl.read_measurements(seen, bins=(10, edges)).rho, 1 / 20)
+    with pytest.warns(UserWarning, match="covers only t from 0 to 30"):
+        nl.read_measurements(seen, bins=([0, 20, 40], edges))
