@@ -34,8 +34,10 @@ COMMANDS: list[str] = [
     "data",
     "fit",
     "predict",
+    "check",
 ]
 WITHOUT_DEVICE = {"example", "plot", "data"}  # all others compute
+IN_BOTH_PRECISIONS = {"check"}
 INTERRUPTED = 128 + signal.SIGINT
 
 app = typer.Typer(
@@ -47,7 +49,9 @@ app = typer.Typer(
 )
 for _name in COMMANDS:
     _command = getattr(import_module(f"{__name__}.{_name}"), _name)
-    app.command()(on_the_cpu(_command) if _name in WITHOUT_DEVICE else computing(_command))
+    if _name not in IN_BOTH_PRECISIONS:
+        _command = on_the_cpu(_command) if _name in WITHOUT_DEVICE else computing(_command)
+    app.command()(_command)
 
 
 def _show_version(wanted: bool) -> None:

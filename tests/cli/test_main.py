@@ -1,8 +1,9 @@
 import os
+import runpy
 import subprocess
 import sys
-from pathlib import Path
 
+import jax
 import pytest
 
 import nlcl_jax as nl
@@ -27,7 +28,9 @@ def test_examples_are_listed_and_printed(nlcl):
 
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_commands_that_compute_offer_float32(nlcl, command):
-    assert ("--float32" in nlcl(f"{command} --help").out) == (command not in ("example", "plot", "data"))
+    assert ("--float32" in nlcl(f"{command} --help").out) == (
+        command not in ("example", "plot", "data", "check")
+    )
 
 
 def test_wrong_usage_exits_with_2(nlcl):
@@ -42,49 +45,56 @@ def test_an_unexpected_error_has_a_traceback_only_on_request(nlcl, monkeypatch):
         nlcl("example")
 
 
-def test_starting_loads_no_heavy_library():
-    code = "import sys, nlcl_jax.cli; print(*{name.split('.')[0] for name in sys.modules})"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert not set(loaded.split()) & {"matplotlib", "xarray", "pandas", "h5netcdf", "pydantic", "rich"}
-
-
-def test_a_fresh_process_uses_float64_and_its_cache_and_is_quiet_in_a_pipe(nlcl):
-    environment = os.environ | {"NLCL_CACHE": "cache", "PYTHONPATH": str(Path(nl.__file__).parents[1])}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-    kept = []
-    for _ in range(2):
-        command = [sys.executable, "-m", "nlcl_jax", "run", "scenario.toml", "--times", "0"]
-        done = subprocess.run(command, capture_output=True, text=True, env=environment)
-        assert (done.returncode, done.stderr, done.stdout.count("\n")) == (0, "", 1)
-        assert "computed in float64 on " in done.stdout
-        kept.append({path: path.stat().st_mtime_ns for path in Path("cache").glob("*/*-cache")})
-    assert kept[0] and kept[0] == kept[1]
-    assert nl.load("scenario.nc").rho.dtype == "float64"
-
-
-SQUARE = """
-import logging, jax
+FRESH = """
+import logging, sys
+from jax._src import xla_bridge
 from nlcl_jax import cli
+
+heavy = {"matplotlib", "xarray", "pandas", "h5netcdf", "pydantic", "rich"}
+assert not heavy & {name.split(".")[0] for name in sys.modules}
+assert not xla_bridge.backends_are_initialized()
 
 @cli.app.command()
 def square():
-    print(jax.jit(lambda x: x * x)(3.0))
+    import jax, jax.numpy as jnp
+    print(jax.jit(lambda x: x * x)(3.0).dtype, jax.jit(jnp.negative)(9.0))
     logging.getLogger("jax._src.xla_bridge").warning("Falling back to cpu.")
 
 raise SystemExit(cli.main(["square"]))
 """
 
 
-def test_the_cache_mends_a_truncated_entry_and_hides_no_warning_of_jax(tmp_path):
+def test_a_fresh_process_loads_little_uses_float64_and_mends_and_reuses_its_cache(tmp_path):
     environment = os.environ | {"NLCL_CACHE": str(tmp_path)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    written = set()
     for _ in range(2):
-        done = subprocess.run([sys.executable, "-c", SQUARE], capture_output=True, text=True, env=environment)
-        (line,) = done.stderr.splitlines()
-        assert done.stdout == "9.0\n" and line.endswith("Falling back to cpu.")
-        (entry,) = tmp_path.glob("*/*lambda*-cache")
-        assert entry.stat().st_size > 100
-        entry.write_bytes(entry.read_bytes()[:100])
+        done = subprocess.run([sys.executable, "-c", FRESH], capture_output=True, text=True, env=environment)
+        (line,) = done.stderr.splitlines()  # JAX's own warning, and no false alarm of the cache
+        assert done.stdout == "float64 -9.0\n" and line.endswith("Falling back to cpu.")
+        (sound,), (damaged,) = (tmp_path.glob(f"*/*{name}*-cache") for name in ("negative", "lambda"))
+        written.add(sound.stat().st_mtime_ns)
+        assert damaged.stat().st_size > 100
+        damaged.write_bytes(damaged.read_bytes()[:100])
+    assert len(written) == 1
+
+
+def test_the_package_is_the_command(nlcl, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["nlcl_jax", "run", "scenario.toml"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_module("nlcl_jax", run_name="__main__")
+    out, err = capsys.readouterr()
+    assert (err, out.count("\n")) == ("", 1) and "computed in float64 on " in out
+    assert nl.load("scenario.nc").rho.dtype == "float64"
+
+
+def test_a_command_that_does_not_compute_can_start_no_gpu(nlcl, monkeypatch):
+    seen, before = [], jax.config.values["jax_platforms"]
+    for reader in ("nlcl_jax.io.results.read", "nlcl_jax.io.scenario.file.examples"):
+        monkeypatch.setattr(reader, lambda *_: seen.append(jax.config.values["jax_platforms"]))
+    for line in ("plot result.nc", "example"):
+        nlcl(line, 1)
+    assert seen == ["cpu", "cpu"] and jax.config.values["jax_platforms"] == before
 
 
 def test_a_missing_argument_is_named(nlcl):
@@ -94,6 +104,7 @@ def test_a_missing_argument_is_named(nlcl):
 def test_a_cache_that_cannot_be_made_is_done_without(nlcl, monkeypatch):
     monkeypatch.setenv("NLCL_CACHE", "scenario.toml")
     assert nlcl("example").err == ""
+    assert jax.config.values["jax_persistent_cache_enable_xla_caches"] == "none"  # on a GPU, these would fail
 
 
 def test_the_place_of_the_cache(monkeypatch, tmp_path):
