@@ -14,14 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from nlcl_jax.backend.derivatives import warn_on_derivative
 from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.tracing import is_traced
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.model import checks
 from nlcl_jax.model.boundaries import Boundary, Inflow, Obstacles, Periodic, Prescribed, sides_by_axis
 from nlcl_jax.model.checks import Scalar, Zero
-from nlcl_jax.model.functions import Function, real, trace_points, with_fields
+from nlcl_jax.model.functions import Function, real, trace_points, watch_jumps, with_fields
 from nlcl_jax.model.kernels import Dirac, Kernel
 from nlcl_jax.model.plane_kernels import PlaneKernel, kernel_in
 from nlcl_jax.model.problem import Problem
@@ -111,18 +110,6 @@ def kernels_of(problem: Problem | System) -> dict[str, Kernel | PlaneKernel]:
     axes = len(checks.intervals(problem.domain))
     averages: Any = {"kernel": problem} if isinstance(problem, Problem) else problem.averages
     return {name: kernel_in(axes, averages[name].kernel) for name in sorted(averages)}
-
-
-def watch_jumps(fn: TracedFunction, name: str, *places: int) -> TracedFunction:
-    """`fn`, made to warn if it is differentiated in a number that moves a jump."""
-    movers = fn.jump_movers(*places) if is_traced(fn) else ()
-    message = (
-        f"a derivative is taken in a number that {name} compares or rounds. If that number moves a jump, such as "
-        "the time of a switch, the derivative misses it and is wrong. Smooth the jump with jnp.tanh; write a kink "
-        "with jnp.maximum, and a datum's jumps as Steps."
-    )
-    numbers = [warn_on_derivative(n, message) if k in movers else n for k, n in enumerate(fn.numbers)]
-    return with_fields(fn, numbers=tuple(numbers)) if movers else fn
 
 
 class _Tracer:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from nlcl_jax.backend.derivatives import warn_on_derivative
 from nlcl_jax.backend.formulas.functions import TracedFunction, mixes_points, trace_and_suspect
+from nlcl_jax.backend.tracing import is_traced
 
 T = TypeVar("T")
 Function = Callable[..., Any]
@@ -89,3 +91,15 @@ def with_fields(module: T, **fields: Any) -> T:
     )  # `copy.copy` would leave it in Equinox's list of unfinished modules
     vars(changed).update(vars(module), **fields)
     return changed
+
+
+def watch_jumps(fn: TracedFunction, name: str, *places: int) -> TracedFunction:
+    """`fn`, made to warn if it is differentiated in a number that moves a jump."""
+    movers = fn.jump_movers(*places) if is_traced(fn) else ()
+    message = (
+        f"a derivative is taken in a number that {name} compares or rounds. If that number moves a jump, such as "
+        "the time of a switch, the derivative misses it and is wrong. Smooth the jump with jnp.tanh; write a kink "
+        "with jnp.maximum, and a datum's jumps as Steps."
+    )
+    numbers = [warn_on_derivative(n, message) if k in movers else n for k, n in enumerate(fn.numbers)]
+    return with_fields(fn, numbers=tuple(numbers)) if movers else fn

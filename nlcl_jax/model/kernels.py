@@ -2,8 +2,9 @@
 
 import abc
 import math
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,30 +13,42 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from nlcl_jax.backend.compiling import once
 from nlcl_jax.backend.decisions import locate
+from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.tracing import is_traced
 from nlcl_jax.model import checks
-from nlcl_jax.model.checks import Numbers, Scalar
+from nlcl_jax.model.checks import Scalar
+from nlcl_jax.model.cubature import Patch
 from nlcl_jax.model.functions import (
     Function,
     Printed,
     as_pytree,
     pointwise,
+    real,
+    trace_points,
     trace_pointwise,
+    watch_jumps,
     with_fields,
     with_slope,
 )
-from nlcl_jax.model.quadrature import mean_over
+from nlcl_jax.model.quadrature import PANELS, Antiderivative, Points, normalisable, usable
 
 # Infinite tails are cut where they hold less than 1e-12 of the mass; the rest is scaled back to one.
 GAUSSIAN_CUT = 7.14
 EXPONENTIAL_CUT = 27.7
+_EXACT_DEGREE = 16  # a polynomial up to this degree needs no adaptive quadrature
 
-Points = Float[Array, "*points"]
+Corner = Scalar | Sequence[Scalar]
 
 
 class Kernel(Printed):
     """A new kernel needs only its support and its antiderivative."""
+
+    @property
+    def planar(self) -> bool:
+        """Whether it is a kernel of the plane."""
+        return False
 
     @abc.abstractmethod
     def support(self) -> tuple[Scalar, Scalar]:
@@ -53,6 +66,14 @@ class Kernel(Printed):
         """Points that cut the support into pieces on which η is smooth."""
         return jnp.linspace(*self.support(), 17)
 
+    def polynomial_degree(self) -> int | None:
+        """The degree of η, if it is one polynomial on its whole support. Its weights then cost less."""
+        return None
+
+    def smooth_width(self) -> Scalar | None:
+        """If η is smooth on the whole line, ends included, the width of its hump. A finer grid may sample it."""
+        return None
+
     def valid(self) -> Bool[Array, ""]:
         """The constructor's checks, for parameters that were traced when it ran."""
         a, b = self.support()
@@ -60,6 +81,10 @@ class Kernel(Printed):
 
     def traced(self) -> Self:
         """The same kernel with any Python function replaced by its `TracedFunction`."""
+        return self
+
+    def integrated(self, panels: int = PANELS) -> "Kernel":
+        """The same kernel with any quadrature done, so that each call of `cdf` need not do it again."""
         return self
 
 
@@ -115,12 +140,18 @@ class Bump(_OnInterval):
     def cdf(self, x: Points) -> Points:
         return _bump_cdf((2 * x - (self.a + self.b)) * (1 / (self.b - self.a)))
 
+    def smooth_width(self) -> Scalar:
+        return self.b - self.a
+
 
 class Box(_OnInterval):
     """The constant kernel on [a, b], with unit mass."""
 
     def cdf(self, x: Points) -> Points:
         return self._position(x)
+
+    def polynomial_degree(self) -> int:
+        return 0
 
 
 class Gaussian(Kernel):
@@ -140,13 +171,23 @@ class Gaussian(Kernel):
         z = jnp.clip((x - self.center) / self.sigma, -GAUSSIAN_CUT, GAUSSIAN_CUT)
         return 0.5 + 0.5 * jax.lax.erf(z / math.sqrt(2)) / math.erf(GAUSSIAN_CUT / math.sqrt(2))
 
+    def smooth_width(self) -> Scalar:
+        return 5 * self.sigma
 
-# For each shape: its extent in units of the length, and the weight between the driver and u lengths ahead.
-LOOK_AHEAD: dict[str, tuple[float, Callable[[Points], Points]]] = {
-    "constant": (1.0, lambda u: u),
-    "linear": (1.0, lambda u: u * (2 - u)),
-    "quadratic": (1.0, lambda u: u * (3 - u**2) / 2),
-    "exponential": (EXPONENTIAL_CUT, lambda u: jnp.expm1(-u) / math.expm1(-EXPONENTIAL_CUT)),
+
+class _Attention(NamedTuple):
+    """A shape of `LookAhead`, in units of its length."""
+
+    extent: float
+    weight: Callable[[Points], Points]  # between the driver and u lengths ahead
+    degree: int | None  # of w, if it is a polynomial
+
+
+LOOK_AHEAD = {
+    "constant": _Attention(1.0, lambda u: u, 0),
+    "linear": _Attention(1.0, lambda u: u * (2 - u), 1),
+    "quadratic": _Attention(1.0, lambda u: u * (3 - u**2) / 2, 2),
+    "exponential": _Attention(EXPONENTIAL_CUT, lambda u: jnp.expm1(-u) / math.expm1(-EXPONENTIAL_CUT), None),
 }
 
 
@@ -167,11 +208,14 @@ class LookAhead(Kernel):
         self.shape = shape
 
     def support(self) -> tuple[Scalar, Scalar]:
-        return -LOOK_AHEAD[self.shape][0] * self.length, 0.0
+        return -LOOK_AHEAD[self.shape].extent * self.length, 0.0
 
     def cdf(self, x: Points) -> Points:
-        extent, weight = LOOK_AHEAD[self.shape]
+        extent, weight, _ = LOOK_AHEAD[self.shape]
         return 1 - weight(jnp.clip(-x / self.length, 0.0, extent))
+
+    def polynomial_degree(self) -> int | None:
+        return LOOK_AHEAD[self.shape].degree
 
 
 class Tabulated(_OnInterval):
@@ -187,7 +231,7 @@ class Tabulated(_OnInterval):
         super().__init__(a, b)
         self.values = checks.vector(values, "Tabulated: values")
         self.normalize = normalize
-        if normalize and not is_traced(self.values) and not _normalisable(self.values):
+        if normalize and not is_traced(self.values) and not normalisable(self.values):
             raise ValueError(
                 "Tabulated: values must be non-negative and not all zero to be scaled to unit mass. "
                 "For a signed kernel, pass normalize=False."
@@ -207,42 +251,104 @@ class Tabulated(_OnInterval):
 
 
 class Shaped(_OnInterval):
-    """η(x) = fn(x) on [a, b], integrated by Gauss quadrature on 256 equal panels.
+    """η(x) = fn(x) on [a, b]. In the plane, x is a vector, and a and b are opposite corners of a box.
 
-    It is scaled to unit mass; with `normalize=False` it is used as given, and may be signed.
+    It is scaled to unit mass; with `normalize=False` it is used as given, and may be signed. `fn` may jump, and may be
+    singular at 0 if it is integrable there, as log|x| and |x|^(−1/2) are. On the line the quadrature is adaptive.
     """
 
     fn: Callable[[Points], Points]
     normalize: bool = eqx.field(static=True)
 
-    def __init__(self, fn: Function, a: Scalar, b: Scalar, *, normalize: bool = True) -> None:
-        super().__init__(a, b)
+    def __init__(self, fn: Function, a: Corner, b: Corner, *, normalize: bool = True) -> None:
+        ends: Any = a, b
+        shapes = [(len(end),) if isinstance(end, tuple | list) else np.shape(end) for end in ends]
+        if shapes == [(2,), (2,)]:
+            name = "each axis of Shaped(fn, lower left corner, upper right corner)"
+            sides: Any = [checks.interval(lo, hi, name) for lo, hi in zip(*ends, strict=True)]
+            self.a, self.b = zip(*sides, strict=True)  # type: ignore[assignment]
+        elif (2,) in shapes:
+            raise TypeError(
+                f"Shaped takes two numbers on the line, and two corners (x, y) in the plane; got {a!r} and {b!r}. "
+                "To try many, use jax.vmap or nl.sweep."
+            )
+        else:
+            super().__init__(*ends)
         self.fn = as_pytree(fn, "Shaped: fn")
         self.normalize = normalize
 
-    def _mass(self, lo: Points, hi: Points) -> Points:
-        """The integral of fn between two positions in [0, 1]. It is never called at an end, or past one."""
-        margin = 64 * jnp.finfo(lo.dtype).eps
-        width = self.b - self.a
-        fn = lambda u: pointwise(self.fn, self.a + width * jnp.clip(u, margin, 1 - margin))
-        return mean_over(fn, lo, hi) * (hi - lo) * width
+    @property
+    def planar(self) -> bool:
+        return isinstance(self.a, tuple)
 
-    def _panel_masses(self) -> Float[Array, " panels"]:
-        edges = jnp.linspace(0.0, 1.0, 257)
-        return self._mass(edges[:-1], edges[1:])
+    def support(self) -> Any:
+        return tuple(zip(self.a, self.b, strict=True)) if self.planar else (self.a, self.b)  # type: ignore[arg-type]
 
     def cdf(self, x: Points) -> Points:
-        masses = self._panel_masses()
-        position = self._position(x)
-        panel, _ = locate(position * masses.size, masses.size)
-        below = (jnp.cumsum(masses) - masses)[panel] + self._mass(panel.astype(float) / masses.size, position)
-        return below / masses.sum() if self.normalize else below
+        if self.planar:
+            raise TypeError("a Shaped kernel of the plane has no antiderivative. Use its density.")
+        return self.integrated().cdf(jnp.asarray(x, float))
+
+    def density(self, x: ArrayLike) -> Points:
+        x = jnp.asarray(x, float)
+        if self.planar:
+            patch = self.patch()
+            return patch.density(x[..., 0], x[..., 1]) / (patch.masses().sum() if self.normalize else 1.0)
+        inside = (self.a <= x) & (x <= self.b)
+        margin = 16 * float(jnp.finfo(x.dtype).eps) * jnp.maximum(-self.a, self.b)
+        values = jnp.where(
+            inside, pointwise(self.traced().fn, jnp.clip(x, self.a + margin, self.b - margin)), 0
+        )
+        return values / self.integrated().mass
+
+    def knots(self) -> Float[Array, " knots"]:
+        return self.integrated().knots()
 
     def valid(self) -> Bool[Array, ""]:
-        return super().valid() & usable(self._panel_masses(), self.normalize)
+        return self.patch().valid(self.normalize) if self.planar else self.integrated().valid()
 
     def traced(self) -> Self:
-        return with_fields(self, fn=trace_pointwise(self.fn, "the kernel's fn(x)", jnp.result_type(float)))
+        if isinstance(self.fn, TracedFunction):
+            return self
+        return with_fields(self, fn=traced_shape(self.fn, "the kernel's fn(x)", self.planar))
+
+    def patch(self) -> Patch:
+        """In the plane, the function and its box, ready for a cubature."""
+        fn: Any = self.traced().fn
+        return Patch(lambda x, y: pointwise(fn, (x, y)), jnp.array(self.a, float), jnp.array(self.b, float))
+
+    def integrated(self, panels: int = PANELS) -> Any:
+        return self if self.planar else _integrate(self.traced(), panels)
+
+
+@once(1)
+def _integrate(kernel: Any, panels: int) -> "_Integrated":
+    a, b = jnp.asarray(kernel.a, float), jnp.asarray(kernel.b, float)
+    integral = Antiderivative(partial(pointwise, kernel.fn), a, b, switches_of(kernel.fn), panels)
+    sound = integral.converged & usable(integral.masses, kernel.normalize)
+    return _Integrated(a, b, integral, jnp.where(sound & kernel.normalize, integral.masses.sum(), 1.0), sound)
+
+
+class _Integrated(Kernel):
+    """A `Shaped` kernel of the line, after its quadrature."""
+
+    a: Scalar
+    b: Scalar
+    integral: Antiderivative
+    mass: Float[Array, ""]  # by which the function is divided
+    sound: Bool[Array, ""]
+
+    def support(self) -> tuple[Scalar, Scalar]:
+        return self.a, self.b
+
+    def cdf(self, x: Points) -> Points:
+        return self.integral(x) / self.mass
+
+    def knots(self) -> Float[Array, " knots"]:
+        return self.integral.edges
+
+    def valid(self) -> Bool[Array, ""]:
+        return super().valid() & self.sound
 
 
 class Dirac(Kernel):
@@ -261,9 +367,19 @@ class Dirac(Kernel):
         return jnp.asarray(True)
 
 
-def _normalisable(values: Numbers) -> Bool[Array, ""] | np.bool_:
-    return (values.min() >= -1e-12 * values.max()) & (values.max() > 0)
+def traced_shape(fn: Function, name: str, planar: bool = False) -> TracedFunction:
+    """A kernel's function of a number, or of a pair that it gets as a vector."""
+    dtype = jnp.result_type(float)
+    if planar:
+        call = lambda x: real(fn(jnp.stack(x)), dtype)
+        traced = trace_points(call, fn, name, dtype, (jax.ShapeDtypeStruct((), dtype),) * 2)
+    else:
+        traced = trace_pointwise(fn, name, dtype)
+    return watch_jumps(traced, name, 0)
 
 
-def usable(values: Numbers, normalize: bool) -> Bool[Array, ""]:
-    return jnp.isfinite(values).all() & (_normalisable(values) if normalize else True)
+def switches_of(fn: TracedFunction) -> Callable[[Points], list[Points]] | None:
+    """What `Antiderivative` needs to know of a traced function of one number."""
+    if fn.polynomial_degree(0) <= _EXACT_DEGREE:
+        return None
+    return partial(pointwise, lambda x: fn.switches((0,), x)[1:])  # the first is x itself

@@ -121,7 +121,7 @@ def _known(status: Status) -> Status:
 
 
 def _instability(solution: Solution, scheme: Scheme, parts: dict[str, Values]) -> str:
-    if not (cfl := float(solution.cfl)) > scheme.limit:
+    if solution.status == "invalid_parameter" or not (cfl := float(solution.cfl)) > scheme.limit:
         return ""
     shares = {name: float(np.max(parts[name])) for name in ("source", "diffusion") if name in parts}
     causes = "".join(f" The {name} accounts for {share:.3g}." for name, share in shares.items())

@@ -38,7 +38,8 @@ ADVICE = {
     Code.INVALID_PARAMETER: (
         "a parameter of the kernel, the datum or the scheme is invalid. Intervals need a < b, widths must be "
         "positive, values finite, diffusion not negative, and a kernel non-negative with some mass unless "
-        "normalize=False."
+        "normalize=False. A kernel given as a function must be integrable, singular at most at 0, and in the plane "
+        "fill a fair part of its box."
     ),
     Code.KERNEL_PAST_REACH: (
         "the kernel extends past its reach. Pass a larger reach=; left out, it is the length of the domain "

@@ -28,11 +28,10 @@ def transform(k, radius=0.25):
     return 120 * (2 / z) ** 5 * scipy.special.jv(5, z)
 
 
-def test_a_disc_has_the_areas_of_its_cells_and_the_gradient_of_its_rim():
-    disc, h, windows = nl.Radial(lambda s: 1.0, 1.0), (0.5, 0.25), (Window(3, 3), Window(5, 5))
-    weights, slopes = (
-        moments(disc, h, windows, 0, jnp.array([[0.3, 0.5]]), along)[0, 0, 0] for along in (None, 0)
-    )
+def test_a_disc_has_the_areas_of_its_cells_and_their_differences_for_a_gradient():
+    disc, h, windows = nl.Radial(lambda s: 1.0, 1.0), (0.5, 0.25), (Window(3, 4), Window(5, 5))
+    both = lambda: [moments(disc, h, windows, 0, np.array([[0.3, 0.5]]), k)[0, 0, 0] for k in (None, [0])]
+    weights, slopes = jax.jit(both)()
     x, y = (
         (np.arange(-w.left, w.right + 1) - offset) * step
         for w, offset, step in zip(windows, (0.3, 0.5), h, strict=True)
@@ -44,7 +43,7 @@ def test_a_disc_has_the_areas_of_its_cells_and_the_gradient_of_its_rim():
         return np.trapezoid(np.diff(np.clip(y, -rim, rim)), at[..., None], axis=0) / PI
 
     np.testing.assert_allclose(weights, areas(0), rtol=0, atol=1e-7)
-    np.testing.assert_allclose(slopes, (areas(1e-3) - areas(-1e-3)) / 2e-3, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(slopes, (areas(0.25) - areas(-0.25)) / 0.5, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize(("scheme", "axis"), [(nl.LaxFriedrichs(), 0), (nl.Muscl(), 1)], ids=str)

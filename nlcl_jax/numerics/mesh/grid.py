@@ -18,6 +18,7 @@ FEWEST_CELLS = 3
 CellCounts = int | tuple[int, int]
 # r for [−r, r], a pair, a pair for each axis, or one of these for each average.
 GivenReach = float | Sequence["GivenReach"] | Mapping[str, "GivenReach"] | None
+Offset = float | Float[Array, ""]  # of a point past a face, in cells
 Index = TypeVar("Index", float, np.ndarray, Array)
 
 
@@ -72,6 +73,10 @@ class Window(NamedTuple):
     @property
     def taps(self) -> int:
         return self.left + self.right
+
+    def edges(self, offset: Offset) -> Float[Array, " edges"]:
+        """The edges of its cells, counted in cells to the right of a point `offset` past the face."""
+        return jnp.arange(-self.left, self.right + 1, dtype=float) - offset
 
 
 def round_up(count: int) -> int:

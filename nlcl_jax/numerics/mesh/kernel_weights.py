@@ -1,103 +1,139 @@
 """Integrals of a kernel over the cells of its window, leftmost cell first.
 
-They are taken for a point that lies `offset` cells past a face. Across each cell s runs from −1/2 to 1/2.
+They are taken for a point that lies `offset` cells past a face. Across each cell s runs from −1/2 to 1/2, and the
+*moments* of a cell are ∫ η(x − ξ) sᵖ dξ over it. The first is the cell's weight, equation (2.7) of the paper.
 """
 
-import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from nlcl_jax.backend.decisions import decided
+from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.kernels import Kernel
-from nlcl_jax.model.plane_kernels import PlaneKernel, Radial
-from nlcl_jax.model.quadrature import gauss_rule, mean_over
-from nlcl_jax.numerics.mesh.grid import Window
+from nlcl_jax.model.plane_kernels import PlaneKernel, Product
+from nlcl_jax.model.quadrature import mean_over
+from nlcl_jax.numerics.mesh.grid import Offset, Window
+from nlcl_jax.numerics.mesh.plane_weights import PlaneMoments
 
-Offset = float | Float[Array, ""]
-_NODES = 5  # each way, on each smooth piece of a cell of the plane
-
-
-def _edges(window: Window, offset: Offset) -> Float[Array, " edges"]:
-    """The window's cell edges, counted in cells to the right of the point."""
-    return jnp.arange(-window.left, window.right + 1, dtype=float) - offset
+_SAMPLED = (
+    2.5,
+    4.0,
+)  # cells under a smooth kernel's hump: below the first it is never sampled, past the second always
 
 
 def cell_moments(
-    kernel: Kernel, h: float, window: Window, degree: int, offset: Offset = 0.0
+    kernel: Kernel, h: float, window: Window, degree: int, offset: Offset = 0.0, points: int | None = None
 ) -> list[Float[Array, " taps"]]:
-    """∫ η(x − ξ) sᵖ dξ over each cell, for p = 0 to `degree`. The first is equation (2.7) of the paper.
+    """The moments for p = 0 to `degree`, on the line.
 
-    By parts they need only the kernel's antiderivative. That is integrated piece by piece between cell
-    edges and the kernel's own knots, so a jump in η costs no accuracy.
+    By parts they need only the kernel's antiderivative. That is integrated piece by piece between cell edges and the
+    kernel's own knots, so a jump in η costs no accuracy. With `points`, one Gauss rule of so many serves for each
+    cell's part of the support, which is cheaper.
     """
-    edges = _edges(window, offset)
-    weights = -jnp.diff(kernel.cdf(-h * edges))
+    edges = window.edges(offset)
+    below = kernel.cdf(-h * edges)
+    weights = -jnp.diff(below)
     if degree == 0:
         return [weights]
+
+    def pieces(lo: Array, hi: Array, edge: Array, start: Array, points: int) -> Float[Array, "degree pieces"]:
+        """∫ p·sᵖ⁻¹ times the mass so far, for pieces of cells that begin at `edge`, where the cdf is `start`."""
+
+        def integrands(y: Float[Array, "nodes 1 pieces"]) -> Float[Array, "nodes degree pieces"]:
+            mass_so_far, s = start[None] - kernel.cdf(-h * y[:, 0]), y[:, 0] - edge[None] - 0.5
+            return jnp.stack([p * s ** (p - 1) * mass_so_far for p in range(1, degree + 1)], axis=1)
+
+        return mean_over(integrands, lo[None], hi[None], points) * (hi - lo)[None]
+
+    if (own := kernel.polynomial_degree()) is not None:
+        points = (own + degree) // 2 + 1  # exact
+    if points is not None:
+        a, b = kernel.support()
+        lo, hi = (jnp.clip(-end / h, edges[:-1], edges[1:]) for end in (b, a))
+        sums = pieces(lo, hi, edges[:-1], below[:-1], points)
+        return [
+            weights,
+            *(weights * (hi - edges[:-1] - 0.5) ** p - sums[p - 1] for p in range(1, degree + 1)),
+        ]
     cuts = jnp.sort(jnp.concatenate([edges, jnp.clip(-kernel.knots() / h, edges[0], edges[-1])]))
     lo, hi = cuts[:-1], cuts[1:]
     cell = jnp.clip(jnp.floor((lo + hi) / 2 + offset).astype(int) + window.left, 0, window.taps - 1)
-    left_edge = edges[cell][None]
-
-    def integrands(y: Float[Array, "nodes pieces 1"]) -> Float[Array, "nodes pieces degree"]:
-        mass_so_far, s = kernel.cdf(-h * left_edge) - kernel.cdf(-h * y[..., 0]), y[..., 0] - left_edge - 0.5
-        return jnp.stack([p * s ** (p - 1) * mass_so_far for p in range(1, degree + 1)], axis=-1)
-
-    pieces = mean_over(integrands, lo[:, None], hi[:, None]) * (hi - lo)[:, None]
-    sums = jax.ops.segment_sum(pieces, cell, window.taps)
+    sums = jax.ops.segment_sum(pieces(lo, hi, edges[cell], below[cell], 8).T, cell, window.taps)
     return [weights, *(weights * 0.5**p - sums[:, p - 1] for p in range(1, degree + 1))]
 
 
-def _line(
-    kernel: Kernel, h: float, window: Window, degree: int, offset: Offset, slope: bool
+def _on_edges(means: Array, samples: Callable[[], Array], smooth_cells: Scalar | None) -> Array:
+    """The values of η that meet the jumps of a profile at the cell edges, in the gradient of an average.
+
+    Samples of η are exact for the profile. But they miss a kernel that lies between two edges, are infinite at a
+    singularity, and do not move with a jump of η. So each jump of the profile is spread over one cell, and meets the
+    mean of η there, which is consistent for every kernel: a narrow one gives a difference quotient. Only a smooth
+    kernel that is several cells wide is sampled, which is a little more accurate.
+    """
+    if smooth_cells is None:
+        return means
+    share = jnp.clip((smooth_cells - _SAMPLED[0]) / (_SAMPLED[1] - _SAMPLED[0]), 0.0, 1.0)
+    return means + share**2 * (3 - 2 * share) * (samples() - means)
+
+
+def _by_parts(found: Float[Array, "p taps ..."], eta: Float[Array, "edges ..."], h: float) -> Array:
+    """The derivatives in x of moments, from the moments and from η on the edges."""
+    sides = [eta[:-1] * (-0.5) ** p - eta[1:] * 0.5**p for p in range(len(found))]
+    return jnp.stack([side + p * found[p - 1] / h if p else side for p, side in enumerate(sides)])
+
+
+def line_moments(
+    kernel: Kernel,
+    h: float,
+    window: Window,
+    degree: int,
+    offset: Offset,
+    slope: bool,
+    points: int | None = None,
 ) -> Float[Array, "p taps"]:
-    """The moments, or with `slope` their derivatives in x, which follow from them by parts."""
-    found = cell_moments(kernel, h, window, degree, offset)
-    if slope:
-        eta = decided(kernel.density(-h * _edges(window, offset)))  # it may jump on an edge
-        found = [eta[:-1] * (-0.5) ** p - eta[1:] * 0.5**p + p * found[p - 1] / h for p in range(degree + 1)]
-    return jnp.stack(found)
+    """The moments on the line, or with `slope` their derivatives in x."""
+    found = jnp.stack(cell_moments(kernel, h, window, degree, offset, points))
+    if not slope:
+        return found
+    means = -jnp.diff(kernel.cdf(-h * Window(window.left, window.right + 1).edges(offset + 0.5))) / h
+    width = kernel.smooth_width()
+    samples = lambda: kernel.density(-h * window.edges(offset))
+    return _by_parts(found, _on_edges(means, samples, None if width is None else width / h), h)
 
 
-def _arcsin(z: Array) -> Array:
-    """Constant beyond ±1, with a finite derivative there."""
-    inside = jnp.abs(z) < 1
-    return jnp.where(inside, jnp.arcsin(jnp.where(inside, z, 0.0)), jnp.sign(z) * math.pi / 2)
+def _plane_slopes(
+    plane: PlaneMoments, offsets: np.ndarray, along: Sequence[int]
+) -> Float[Array, "points ..."]:
+    """For each offset, the derivatives of the moments along its axis. One cubature serves them all."""
+    shifted = offsets + np.eye(2)[list(along)] / 2  # the cells of these are centred on the edges of those
+    needed = np.concatenate([shifted, offsets]) if plane.degree else shifted
+    distinct, index = np.unique(needed, axis=0, return_inverse=True)
+    found, scales = (each[index.ravel()] for each in plane(distinct))
+    width = plane.kernel.smooth_width()
 
+    def slopes(axis: int, offset: Array, around: Array, own: Array, scale: Array) -> Array:
+        order = (
+            (0, 2, 1, 3) if axis == 0 else (1, 3, 0, 2)
+        )  # the power and the cell along the axis come first
+        h, means = plane.h[axis], jnp.pad(around.transpose(order)[0], ((0, 1), (0, 0), (0, 0)))
+        samples = lambda: scale * plane.on_edges(offset, axis)
+        eta = _on_edges(means / h, samples, None if width is None else width / h)
+        return _by_parts(own.transpose(order), eta, h).transpose(np.argsort(order))
 
-def _disc(
-    kernel: Radial, h: tuple[float, ...], windows: tuple[Window, ...], degree: int, offset: Float[Array, "2"]
-) -> Float[Array, "p q wx wy"]:
-    """The moments of a radial kernel. The rim bounds each integral, so a jump there costs no accuracy."""
-    x, y = ((h[k] * _edges(windows[k], offset[k]) + kernel.center[k]) / kernel.radius for k in range(2))
-    x0, x1, y0, y1 = x[None, :-1, None], x[None, 1:, None], y[None, None, :-1], y[None, None, 1:]
-    # With x = sin θ the rim is at y = ±cos θ. A cell is cut where the rim crosses its lower and its upper edge.
-    crossings = [jax.lax.stop_gradient(math.pi / 2 - _arcsin(jnp.abs(edge))) for edge in (y0, y1)]
-    inner, outer = jnp.minimum(*crossings), jnp.maximum(*crossings)
-    cuts = jnp.concatenate([jnp.full_like(outer, -2), -outer, -inner, inner, outer, jnp.full_like(outer, 2)])
-    cuts = jnp.clip(cuts, _arcsin(x0), _arcsin(x1))
-    nodes, weights = (rule.tolist() for rule in gauss_rule(_NODES))
-    powers = lambda s, terms: jnp.stack([terms * s**p for p in range(degree + 1)])
-
-    def column(total: Array, rule: tuple[Array, Array]) -> tuple[Array, None]:
-        theta = cuts[:-1] + rule[0] * jnp.diff(cuts, axis=0)
-        at, rim = jnp.sin(theta), jnp.cos(theta)
-        lo, hi = jnp.clip(y0, -rim, rim), jnp.clip(y1, -rim, rim)
-        area = rule[1] * jnp.diff(cuts, axis=0) * rim * (hi - lo)
-        along = [lo + node * (hi - lo) for node in nodes]
-        in_y = sum(
-            powers((v - y0) / (y1 - y0) - 0.5, weight * area * kernel.shape(at**2 + v**2))
-            for v, weight in zip(along, weights, strict=True)
+    groups = {axis: np.flatnonzero(np.equal(along, axis)) for axis in dict.fromkeys(along)}
+    around, own = found[: len(offsets)], found[-len(offsets) :]
+    parts = [
+        jax.vmap(partial(slopes, axis))(
+            jnp.asarray(offsets[rows], float), around[rows], own[rows], scales[rows]
         )
-        return total + powers(((at - x0) / (x1 - x0) - 0.5)[None], in_y).sum(axis=2), None
-
-    blank = jnp.zeros((degree + 1, degree + 1, windows[0].taps, windows[1].taps))
-    total = jax.lax.scan(jax.checkpoint(column), blank, (jnp.array(nodes), jnp.array(weights)))[0]
-    return total / total[0, 0].sum()
+        for axis, rows in groups.items()
+    ]
+    return jnp.concatenate(parts)[np.argsort(np.concatenate(list(groups.values())))]
 
 
 def moments(
@@ -105,21 +141,27 @@ def moments(
     h: tuple[float, ...],
     windows: tuple[Window, ...],
     degree: int,
-    offsets: Float[Array, "points axes"],
-    along: int | None,
+    offsets: Float[np.ndarray, "points axes"],
+    along: Sequence[int] | None,
 ) -> Float[Array, "points ..."]:
     """The moments for each offset, indexed by the power on each axis and then by the cell on each axis.
 
-    With `along`, they are those of the kernel's derivative along that axis.
+    With `along`, an axis for each offset, they are those of the kernel's derivative along that axis. The window must
+    then end a cell past the support.
     """
-    if isinstance(kernel, Radial):
-        disc = partial(_disc, kernel, h, windows, degree)
-        slope = lambda offset: jax.jvp(disc, (offset,), (jnp.eye(2)[along] / h[along or 0],))[1]
-        return jax.lax.map(disc if along is None else slope, offsets)
+    if kernel.planar and not isinstance(kernel, Product):
+        plane = PlaneMoments(kernel, h, windows, degree)
+        return plane(offsets)[0] if along is None else _plane_slopes(plane, offsets, along)
+    factors: Any = getattr(kernel, "factors", (kernel,) * len(h))
 
-    def one(offset: Array) -> Array:
-        factors: Any = getattr(kernel, "factors", (kernel,) * len(h))
-        found = [_line(factors[k], h[k], windows[k], degree, offset[k], along == k) for k in range(len(h))]
-        return found[0] if len(h) == 1 else found[0][:, None, :, None] * found[1][None, :, None, :]
+    def factor(k: int) -> Float[Array, "points p taps"]:
+        sloped = np.equal(along or [-1] * len(offsets), k)
+        one = lambda slope: jax.vmap(lambda at: line_moments(factors[k], h[k], windows[k], degree, at, slope))
+        found = {slope: one(slope)(jnp.asarray(offsets[:, k], float)) for slope in set(sloped.tolist())}
+        return (
+            jnp.where(sloped[:, None, None], found[True], found[False])
+            if len(found) > 1
+            else found[sloped[0]]
+        )
 
-    return jax.vmap(one)(offsets)
+    return factor(0) if len(h) == 1 else factor(0)[:, :, None, :, None] * factor(1)[:, None, :, None, :]

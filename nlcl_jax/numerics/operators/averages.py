@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
@@ -65,6 +66,11 @@ def plans(
             term.speed.degree((STATE, k, e)) for one in equations.species for term in one.terms[location]
         )
 
+    def seen(r: AverageEntry, axis: int) -> Window:
+        """A point inside a cell sees one more to the right, and a gradient one more each way along its axis."""
+        window, extra = windows[r.average][axis], equations.averages[r.average].gradient and r.entry == axis
+        return Window(window.left + extra, window.right + extra + (r.location != axis))
+
     found = []
     for field in range(len(equations.fields)):
         entries = tuple(
@@ -77,10 +83,7 @@ def plans(
         if not entries:
             continue
         hull = tuple(
-            Window(
-                max(windows[r.average][axis].left for r in entries) + spread,
-                max(windows[r.average][axis].right + (r.location != axis) for r in entries) + spread,
-            )
+            Window(*(max(side) + spread for side in zip(*(seen(r, axis) for r in entries), strict=True)))
             for axis in range(len(grids))
         )
         if len(grids) == 1:
@@ -126,16 +129,16 @@ class FieldAverages(Tree):
             method = partial(method, rings=before)
 
         filters: dict[AverageEntry, list[list[Array]]] = {}
-        for k, e in dict.fromkeys(entry[:2] for entry in plan.entries):
+        for k in dict.fromkeys(entry.average for entry in plan.entries):
             nodes = [
                 (r, at)
                 for r in plan.entries
-                if r[:2] == (k, e)
+                if r.average == k
                 for at, _ in offsets(profile, axes, r.location)
             ]
-            along = e if equations.averages[k].gradient else None
+            along = [r.entry for r, _ in nodes] if equations.averages[k].gradient else None
             found = moments(
-                kernels[k], h, plan.windows, profile.degree, jnp.array([at for _, at in nodes]), along
+                kernels[k], h, plan.windows, profile.degree, np.array([at for _, at in nodes]), along
             )
             each_node = jax.vmap(lambda each: [reweigh(w).astype(dtype) for w in profile.filters(each)])(
                 found

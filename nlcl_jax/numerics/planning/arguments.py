@@ -80,6 +80,7 @@ def _size(layout: Layout) -> int:
 @once(1, _size)
 def discretise(inputs: Inputs, layout: Layout, reach: Reach, start: ArrayLike, dt: ArrayLike) -> Method:
     """The method, which knows what is wrong before its first step and what its datum holds."""
+    inputs = inputs._replace(kernels=tuple(kernel.integrated() for kernel in inputs.kernels))
     method = inputs.scheme.discretise(inputs, layout, *(jnp.asarray(v, layout.dtype) for v in (start, dt)))
     valid = [part.valid() for part in (*inputs.kernels, *inputs.data, inputs.scheme)]
     valid += [

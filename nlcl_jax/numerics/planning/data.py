@@ -9,8 +9,7 @@ import numpy as np
 
 from nlcl_jax.backend.formulas.functions import TracedFunction, mixes_points, trace
 from nlcl_jax.backend.tracing import eagerly, is_traced
-from nlcl_jax.model.equations import watch_jumps
-from nlcl_jax.model.functions import Function, real, with_fields
+from nlcl_jax.model.functions import Function, real, watch_jumps, with_fields
 from nlcl_jax.model.initial import CellAverages, Datum, PlaneProfile, Profile, Steps
 from nlcl_jax.model.quadrature import gauss_rule
 from nlcl_jax.numerics.mesh.grid import Grid
