@@ -68,7 +68,7 @@ def test_a_derivative_that_moves_a_jump_inside_a_function_is_named():
         jax.jacfwd(mass)(0.3)
 
 
-@pytest.mark.parametrize("width", [1e-3, 0.3, 0.53])
+@pytest.mark.parametrize("width", [1e-3, 0.3, 0.51])
 def test_the_gradient_of_any_kernel_gives_the_slope_of_a_line_and_follows_its_width(width):
     x = 0.1 * (np.arange(-8, 8) + 0.5)
     (bump, _), (box, moved) = jax.device_get(_slopes(width))
