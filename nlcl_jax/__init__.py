@@ -27,7 +27,7 @@ from nlcl_jax.studies import theory
 from nlcl_jax.studies.accuracy import exact
 from nlcl_jax.studies.accuracy.convergence import convergence
 from nlcl_jax.studies.accuracy.extrapolation import extrapolate
-from nlcl_jax.studies.limit.table import limit_table
+from nlcl_jax.studies.limit.study import limit_table
 from nlcl_jax.studies.sweeps.store import read_store
 from nlcl_jax.studies.sweeps.sweep import sweep
 from nlcl_jax.version import __version__

@@ -2,6 +2,7 @@
 
 import math
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
@@ -14,6 +15,9 @@ class Footprint(NamedTuple):
 
     nbytes: int  # about the most that it holds at once, with its results but not its arguments
     ffts: bool = False
+
+
+_known: WeakKeyDictionary[Jaxpr, Footprint] = WeakKeyDictionary()  # a walk takes as long as a small run
 
 
 def _nbytes(variable: Any) -> int:
@@ -48,9 +52,11 @@ def _peak(jaxpr: Jaxpr | ClosedJaxpr) -> tuple[int, list[int]]:
 
 def footprint(jaxpr: Jaxpr | ClosedJaxpr) -> Footprint:
     """The footprint of a traced program. Nothing is compiled or allocated."""
-    peak, results = _peak(jaxpr)
-    nbytes = peak + sum(map(_nbytes, unclosed(jaxpr).outvars)) - sum(results)
-    return Footprint(max(nbytes, 1), contains(jaxpr, "fft"))
+    if (jaxpr := unclosed(jaxpr)) not in _known:
+        peak, results = _peak(jaxpr)
+        nbytes = peak + sum(map(_nbytes, jaxpr.outvars)) - sum(results)
+        _known[jaxpr] = Footprint(max(nbytes, 1), contains(jaxpr, "fft"))
+    return _known[jaxpr]
 
 
 def require_memory(needed: int, what: str, cure: str, available: int | None = None) -> None:

@@ -30,6 +30,8 @@ COMMANDS: list[str] = [
     "example",
     "run",
     "sweep",
+    "limit",
+    "convergence",
     "plot",
     "data",
     "fit",

@@ -1,9 +1,8 @@
 """`nlcl table`: the paper's nonlocal-to-local table."""
 
-import csv
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import jax
 import numpy as np
@@ -12,8 +11,12 @@ from jaxtyping import Float
 
 from nlcl_jax.cli.computing import where_computed
 from nlcl_jax.cli.options import read_option, read_values
-from nlcl_jax.host.files import atomic_write, check_writable
+from nlcl_jax.cli.table_files import CsvFile, TableFiles
 from nlcl_jax.studies.limit.paper import CELLS, FITTED_STEPS, PRINTED, TOLERANCE, PaperTable, paper_table
+from nlcl_jax.studies.typesetting import with_error
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def table(
@@ -41,9 +44,7 @@ def table(
             help=f"The error allowed in the convolution; 0 for exact steps. [default: {TOLERANCE:g}, or 0 in float32]",
         ),
     ] = None,
-    csv_file: Annotated[
-        Path | None, typer.Option("--csv", metavar="FILE", help="Write the columns at full precision.")
-    ] = None,
+    csv_file: CsvFile = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the columns against 1/a.")] = None,
 ) -> None:
     """Print the paper's nonlocal-to-local L1 table.
@@ -53,13 +54,7 @@ def table(
       nlcl table --inverse-widths 4,10,40 --converged --csv table.csv --plot table.png
     """
     inverse = _inverse_widths(widths, inverse_widths)
-    if csv_file is not None:
-        check_writable(csv_file)
-    if plot is not None:
-        from nlcl_jax.plotting.figures import check_picture
-
-        check_picture(plot)
-
+    files = TableFiles(csv_file, None, plot)
     if tolerance is None:
         tolerance = TOLERANCE if jax.config.values["jax_enable_x64"] else 0.0
     result = paper_table(inverse, cells, convolution=convolution, tolerance=tolerance)
@@ -72,13 +67,13 @@ def table(
         with jax.enable_x64(True):  # the rounding of float32 would exceed the estimate of the error
             columns["distance_converged"], columns["error_estimate"] = converged_distances(inverse)
     print(_text(columns, result, cells, tolerance), where_computed(), sep="\n")
-    if csv_file is not None:
-        _write_csv(columns, csv_file)
-    if plot is not None:
-        from nlcl_jax.plotting.figures import save_picture
-        from nlcl_jax.plotting.tables import plot_distances
+    files.write(columns, lambda: _draw(columns))
 
-        save_picture(plot_distances(columns), plot)
+
+def _draw(columns: dict[str, Float[np.ndarray, " widths"]]) -> "Axes":
+    from nlcl_jax.plotting.tables import plot_distances
+
+    return plot_distances(columns)
 
 
 def _inverse_widths(widths: str | None, inverse_widths: str | None) -> Float[np.ndarray, " widths"]:
@@ -94,11 +89,7 @@ def _inverse_widths(widths: str | None, inverse_widths: str | None) -> Float[np.
 
 
 def _estimate(value: float, error: float) -> str:
-    """The value up to the first digit that its error reaches, with the error rounded up."""
-    if math.isnan(value):
-        return "unresolved"
-    digits = -math.floor(math.log10(error))
-    return f"{value:.{digits}f} +- {math.ceil(error * 10**digits) / 10**digits:.{digits}f}"
+    return "unresolved" if math.isnan(value) else with_error(value, error)
 
 
 def _text(
@@ -131,13 +122,3 @@ def _text(
     if converged:
         lines.append("converged: no numerical viscosity; characteristics against the exact local solution.")
     return "\n".join(lines)
-
-
-def _write_csv(columns: dict[str, Float[np.ndarray, " widths"]], path: Path) -> None:
-    with atomic_write(path) as scratch, scratch.open("w", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        for row in zip(*columns.values(), strict=True):
-            writer.writerow(
-                "" if math.isnan(value) else repr(float(value)).removesuffix(".0") for value in row
-            )

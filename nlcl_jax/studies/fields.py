@@ -1,7 +1,7 @@
 """The densities of any problem as one array, indexed [species, *cells], for the studies that compare them."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,8 +10,11 @@ from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
 from nlcl_jax.model import checks
+from nlcl_jax.model.functions import Function
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
+from nlcl_jax.numerics.mesh.grid import CellCounts, Grid, grids_for
+from nlcl_jax.numerics.planning.data import datum_on
 
 Field = Float[np.ndarray, "species *cells"]
 Shown = Float[np.ndarray, "..."] | dict[str, Float[np.ndarray, "..."]]  # for a `System`, a dict by species
@@ -22,17 +25,35 @@ def last_field(rho: PyTree[Float[Array, " time *cells"]]) -> Field:
     return np.stack([np.asarray(own)[-1] for own in jax.tree.leaves(rho)])
 
 
-def given_field(
-    problem: Problem | System, given: object, name: str, read: Callable[[Any], ArrayLike]
-) -> Field:
-    """A field that the user gave: for a `System`, a dict by species. `read` makes an array of one species' entry."""
+def given_field(problem: Problem | System, given: Any, name: str, cells: CellCounts) -> Field:
+    """The averages on `cells` of a field that the user gave.
+
+    It is a function of x, or averages on that grid or on a refinement of it; for a `System`, a dict of those.
+    """
+    grids = grids_for(problem.domain, cells)
     if isinstance(problem, Problem):
-        return np.asarray(read(given), float)[None]
+        return _cell_averages(given, name, grids)[None]
     if not isinstance(given, Mapping) or given.keys() != problem.species.keys():
         raise TypeError(
             f"for a System, {name} must be a dict with an entry for each of {sorted(problem.species)}."
         )
-    return np.array([read(given[species]) for species in sorted(given)], float)
+    return np.array([_cell_averages(given[species], name, grids) for species in sorted(given)])
+
+
+def _cell_averages(
+    given: Function | ArrayLike, name: str, grids: tuple[Grid, ...]
+) -> Float[np.ndarray, "*cells"]:
+    if callable(given):
+        with jax.enable_x64(True):
+            given = datum_on(given, grids, f"{name}(x)")[0].on_cells(*(grid.faces() for grid in grids))
+    averages, shape = np.asarray(checks.vector(given, name, len(grids)), float), tuple(g.cells for g in grids)
+    if np.any(np.mod(averages.shape, shape)):
+        has = f"length {averages.size}" if averages.ndim == 1 else f"shape {averages.shape}"
+        raise ValueError(
+            f"{name} has {has}. Give cell averages on the finest grid, of {' by '.join(map(str, shape))} cells, or "
+            "on a whole multiple of it."
+        )
+    return coarsened(averages, shape)
 
 
 def shown_field(problem: Problem | System, field: Float[np.ndarray, "..."], axis: int = 0) -> Shown:
@@ -47,7 +68,16 @@ def coarsened(fine: Float[np.ndarray, "*fine"], shape: tuple[int, ...]) -> Float
     return fine.reshape(blocks).mean(axis=tuple(range(1, len(blocks), 2)))
 
 
-def l1_distance(problem: Problem | System, coarse: Field, fine: Field) -> float:
+def l1_norm(problem: Problem | System, field: Field) -> float:
     """Summed over the species."""
+    return integral(problem, np.abs(field))
+
+
+def integral(problem: Problem | System, field: Field) -> float:
+    """Over the domain, and summed over the species."""
     volume = math.prod(hi - lo for lo, hi in checks.intervals(problem.domain))
-    return float(volume * len(coarse) * np.abs(coarse - coarsened(fine, coarse.shape)).mean())
+    return float(volume * len(field) * field.mean())
+
+
+def l1_distance(problem: Problem | System, coarse: Field, fine: Field) -> float:
+    return l1_norm(problem, coarse - coarsened(fine, coarse.shape))

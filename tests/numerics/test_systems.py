@@ -223,8 +223,6 @@ def test_the_studies_take_a_system():
     )
     assert system.distance == pytest.approx(alone.distance)
     np.testing.assert_allclose(system.rho["rho"], alone.rho)
-    with pytest.raises(ValueError, match="only for one species"):
-        nl.limit_table(two_classes(), nl.LookAhead, [0.25], **options)
     exact = {name: lambda x, k=k: waves(0.5, x)[k] for k, name in enumerate("ab")}
     study = nl.convergence(MANUFACTURED, nl.Godunov(), 0.5, cells=[40, 80, 160], exact=exact, dt=0.0125)
     assert study.order == pytest.approx(1, abs=0.1)

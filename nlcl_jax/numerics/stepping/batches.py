@@ -119,20 +119,17 @@ def _batches(ensembles: Iterable[Ensemble], lanes: Lanes) -> Iterator[_Batch]:
 
 def run_ensembles(
     ensembles: Iterable[Ensemble], runs: int, report: Callable[[float], None]
-) -> list[Solution]:
-    """The solutions, in order and in NumPy; `runs` is their number. A failed run shows only in its status."""
+) -> Iterator[tuple[int, Solution]]:
+    """The number of each of the `runs` and its solution in NumPy, as they finish. A failure shows in its status."""
     lanes, shares = Lanes.local(), np.zeros(runs)
-    solutions: dict[int, Solution] = {}
     tasks = (batch.advanced for batch in _batches(ensembles, lanes))
 
     def sequel(batch: _Batch) -> Callable[[], _Batch] | None:
         shares[batch.first : batch.first + len(batch.methods)] = batch.run.done / batch.run.total
-        if batch.run.done < batch.run.total:
-            return batch.advanced
-        solutions.update(enumerate(batch.solutions(), batch.first))
-        return None
+        return batch.advanced if batch.run.done < batch.run.total else None
 
     # With more batches under way than threads, the last ones end together.
-    for _ in completed(tasks, 2 * lanes.threads, sequel=sequel):
+    for batch in completed(tasks, 2 * lanes.threads, sequel=sequel):
+        if shares[batch.first] == 1:  # unlike the batch's own count, no thread changes this
+            yield from enumerate(batch.solutions(), batch.first)
         report(float(shares.mean()))
-    return [solutions[number] for number in range(runs)]

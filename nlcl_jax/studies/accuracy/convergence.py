@@ -1,38 +1,56 @@
 """`convergence`: refine a run, and say how far its answer can be trusted."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from nlcl_jax.model import checks
-from nlcl_jax.model.equations import species_of
-from nlcl_jax.model.functions import Function
+from nlcl_jax.model.equations import STATE, equations_of, species_of
 from nlcl_jax.model.problem import Problem, check_problem
 from nlcl_jax.model.system import System
-from nlcl_jax.numerics.mesh.grid import CellCounts, grids_for
+from nlcl_jax.numerics.mesh.grid import CellCounts
 from nlcl_jax.numerics.methods.base import Scheme
-from nlcl_jax.numerics.planning.data import datum_on
 from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.schemes.characteristics import Characteristics
-from nlcl_jax.numerics.schemes.lax_friedrichs import LaxFriedrichs
+from nlcl_jax.numerics.schemes.godunov import Godunov
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.solve import default_dt, solve
 from nlcl_jax.numerics.status import SolveError, Status
 from nlcl_jax.studies.accuracy.extrapolation import Extrapolation, extrapolate
+from nlcl_jax.studies.accuracy.refinement import (
+    Level,
+    ReportProgress,
+    StudyInterrupted,
+    check_refinable,
+    check_size,
+    diffuses,
+    refine,
+    refined_scheme,
+)
 from nlcl_jax.studies.accuracy.result import Convergence
 from nlcl_jax.studies.fields import Field, coarsened, given_field, l1_distance, last_field, shown_field
 from nlcl_jax.studies.inputs import require_concrete
 
 _TIME_ORDER = 3  # of the highest-order Runge–Kutta method that a finite-volume scheme uses
+_SMOOTH_ORDER = 1.5  # a solution with a shock shows a lower one
 
+Functional = Callable[[Solution], ArrayLike]
 Result = Field | Float[np.ndarray, "1"]  # of one run: its field, or its functional
+
+
+class GridRun(NamedTuple):
+    level: Level
+    dt: float
+    outcome: Solution | SolveError
 
 
 def convergence(
@@ -41,12 +59,15 @@ def convergence(
     time: float,
     *,
     cells: Sequence[int] | Sequence[tuple[int, int]],
-    functional: Callable[[Solution], ArrayLike] | None = None,
+    functional: Functional | None = None,
     exact: Any = None,
     dt: float | None = None,
     **options: Any,
 ) -> Convergence:
     """Solve up to `time` on each grid, and report errors, orders, and an extrapolated value with its error.
+
+    A scheme can converge steadily to a wrong shock. Where the law allows that, and `exact` is not given, the study is
+    repeated with `Godunov()`, and it has not converged if the two limits differ.
 
     Args:
         problem: the equation and its data, in concrete numbers.
@@ -61,20 +82,14 @@ def convergence(
         dt: the step on the coarsest grid. It shrinks like h, or like h^(5/3) for `Weno5`, so that the scheme's
             order can show; with diffusion, like h². Left out, it is the scheme's own, halved on all grids
             while a run is unstable.
-        options: passed on to `solve`.
+        options: passed on to `solve`. `progress` is called with the fraction done of the whole study.
+
+    Raises:
+        Interrupted: after Ctrl-C. Its `table` is the study of the grids that had finished, or None.
     """
     check_problem(problem)
     require_concrete(problem, "convergence")
-    if any(not callable(one.initial) and getattr(one.initial, "ndim", 0) for one in species_of(problem)):
-        raise TypeError(
-            "initial is an array, which fits one grid only. To refine, give Steps or a function of x."
-        )
-    diffuses = not all(isinstance(one.diffusion, checks.Zero) for one in species_of(problem))
-    if diffuses and isinstance(scheme, LaxFriedrichs):
-        raise ValueError(
-            "with diffusion dt must shrink like h², so the viscosity h²/(6·dt) of LaxFriedrichs never vanishes, and "
-            "its runs would settle on another equation. Use Godunov(), Muscl() or Weno5()."
-        )
+    check_refinable(problem, scheme)
     if functional is not None and not callable(functional):
         raise TypeError(
             f"functional must be a function such as lambda s: s.rho[-1].max(); got {functional!r}."
@@ -82,32 +97,71 @@ def convergence(
     if functional is None and options.get("record") is not None:
         raise ValueError("record= drops the field. Leave it out, or give a functional of solution.recorded.")
     grids, ratio = _grids(cells, len(checks.intervals(problem.domain)))
-    time, factors = checks.concrete(time, "time"), ratio ** np.arange(len(grids))
+    time = checks.concrete(time, "time")
     if exact is not None and functional:
         exact = np.array([checks.concrete(exact, "exact")])
     elif exact is not None:
-        exact = given_field(problem, exact, "exact", lambda own: _exact_averages(own, problem, grids[-1]))
+        exact = given_field(problem, exact, "exact", grids[-1])
 
-    start = options.get("start", 0.0)
+    runs: list[GridRun] = []
+    try:
+        _solve_on_grids(runs, problem, scheme, time, grids, ratio, dt, options)
+        study = _judged(problem, runs, ratio, functional, exact)
+        if exact is not None or not _needs_second_scheme(problem, scheme, study):
+            return study
+        monotone: list[GridRun] = []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # they have been given for the same problem on the same grids
+            _solve_on_grids(monotone, problem, Godunov(), time, grids, ratio, None, options)
+    except KeyboardInterrupt:
+        raise StudyInterrupted(_judged(problem, runs, ratio, functional, exact) if runs else None) from None
+    return _judged(problem, runs, ratio, functional, monotone=_judged(problem, monotone, ratio, functional))
+
+
+def _solve_on_grids(
+    runs: list[GridRun],
+    problem: Problem | System,
+    scheme: Scheme,
+    time: float,
+    grids: list[CellCounts],
+    ratio: int,
+    dt: float | None,
+    options: dict[str, Any],
+) -> None:
+    """Add a run for each grid to `runs`, where Ctrl-C leaves those that have finished."""
+    start, report = options.get("start", 0.0), options.get("progress")
     policy = StepPolicy(dt, lambda: default_dt(problem, scheme, cells=grids[0], start=start, end=time))
-    shares = factors ** -max(2.0 if diffuses else 1.0, getattr(scheme, "order", 1) / _TIME_ORDER)
-    particles = scheme.particles * factors if isinstance(scheme, Characteristics) else None
-    schemes = (
-        [scheme] * len(grids) if particles is None else [Characteristics(int(count)) for count in particles]
-    )
+    power = max(2.0 if diffuses(problem) else 1.0, getattr(scheme, "order", 1) / _TIME_ORDER)
+    levels = [
+        Level(cells, refined_scheme(scheme, ratio**k), ratio ** (-k * power)) for k, cells in enumerate(grids)
+    ]
+    check_size(problem, levels[-1], time, policy.dt, options)
 
-    def attempt(dt: float) -> list[Solution | SolveError]:
-        """Each grid's run or its failure. The finest goes first, so that a study too large is refused at once."""
-        runs: list[Solution | SolveError] = []
-        for own, count, share in reversed(list(zip(schemes, grids, shares.tolist(), strict=True))):
-            try:
-                runs.append(solve(problem, own, [time], cells=count, dt=dt * share, **options))
-            except SolveError as error:
-                runs.append(error)
-        return runs[::-1]
+    def run(level: Level, dt: float, report_level: ReportProgress) -> Status:
+        del runs[grids.index(level.cells) :]
+        own = options | {"progress": report_level} if report else options
+        outcome: Solution | SolveError
+        try:
+            outcome = solve(problem, level.scheme, [time], cells=level.cells, dt=dt, **own)
+        except SolveError as error:
+            outcome = error
+        runs.append(GridRun(level, dt, outcome))
+        return Status(np.array(outcome.status))
 
-    # A shorter step is taken on every grid: a scheme's error depends on dt/h.
-    runs = policy.run(attempt, lambda runs: Status(np.array([run.status for run in runs])))
+    refine(levels, policy, run, report or (lambda done: None))
+
+
+def _judged(
+    problem: Problem | System,
+    grid_runs: list[GridRun],
+    ratio: int,
+    functional: Functional | None,
+    exact: Result | None = None,
+    monotone: Convergence | None = None,
+) -> Convergence:
+    """The errors, the orders and the verdict. `monotone` is the same study with Godunov's scheme."""
+    levels, steps, runs = zip(*grid_runs, strict=True)
+    grids, scheme = [level.cells for level in levels], levels[0].scheme
     failures = {n: str(run) for n, run in zip(grids, runs, strict=True) if isinstance(run, SolveError)}
     eps = max((float(np.finfo(run.cfl.dtype).eps) for run in runs if isinstance(run, Solution)), default=0.0)
     shapes = [(len(species_of(problem)), *np.atleast_1d(n)) for n in grids]
@@ -130,13 +184,19 @@ def convergence(
     if exact is not None and limit.converged and distance(np.atleast_1d(value), exact) > limit.error + noise:
         reason = "the runs settle, but not on the exact answer given"
         limit = replace(limit, error=math.inf, converged=False, reason=reason)
+    if monotone is not None and monotone.converged:
+        theirs = np.array(jax.tree.leaves(monotone.value))
+        if (gap := distance(np.atleast_1d(value), theirs)) > 2 * (limit.error + monotone.error):
+            reason = f"the runs settle, but {gap:.1e} away from those of the monotone scheme Godunov()"
+            limit = replace(limit, error=math.inf, converged=False, reason=reason)
     if not limit.converged:
         value = results[-1] if values is None else float(values[-1])
     visible = np.where(errors > noise, errors, math.nan)
+    particles = [level.scheme.particles for level in levels if isinstance(level.scheme, Characteristics)]
     return Convergence(
         cells=np.array(grids),
-        dt=policy.dt * shares,
-        particles=particles,
+        dt=np.array(steps),
+        particles=np.array(particles) if particles else None,
         values=values,
         errors=errors,
         orders=-np.diff(np.log(visible), prepend=math.nan) / math.log(ratio),
@@ -147,6 +207,20 @@ def convergence(
         failures=failures,
         exact=exact is not None,
     )
+
+
+def _needs_second_scheme(problem: Problem | System, scheme: Scheme, study: Convergence) -> bool:
+    """Whether the runs may have settled on a weak solution that is not the entropy solution.
+
+    Refining cannot tell, since such a scheme converges as steadily as a sound one. It takes a shock, which holds
+    the field's order near one, and a flux that is nonlinear in the local density: otherwise weak solutions are unique.
+    """
+    smooth = study.values is None and study.order > _SMOOTH_ORDER
+    if type(scheme) is Godunov or not study.converged or smooth:
+        return False
+    equations = equations_of(problem, np.dtype(jnp.result_type(float)))
+    fluxes = (term.flux for one in equations.species for along in one.terms for term in along)
+    return any(mean.dirac for mean in equations.averages) or any(flux.degree(STATE) > 1 for flux in fluxes)
 
 
 def _grids(cells: Sequence[int] | Sequence[tuple[int, int]], axes: int) -> tuple[list[CellCounts], int]:
@@ -161,25 +235,7 @@ def _grids(cells: Sequence[int] | Sequence[tuple[int, int]], axes: int) -> tuple
     return [count if axes == 1 else tuple(count) for count in grids.tolist()], ratio
 
 
-def _exact_averages(
-    exact: Function | ArrayLike, problem: Problem | System, cells: CellCounts
-) -> Float[np.ndarray, "*cells"]:
-    grids = grids_for(problem.domain, cells)
-    if callable(exact):
-        with jax.enable_x64(True):
-            exact = datum_on(exact, grids, "exact(x)")[0].on_cells(*(grid.faces() for grid in grids))
-    averages = np.asarray(checks.vector(exact, "exact", len(grids)), float)
-    if np.any(np.mod(averages.shape, cells)):
-        raise ValueError(
-            f"exact has {' by '.join(map(str, averages.shape))} cell averages. Give them on the finest grid, of "
-            f"{cells} cells, or on a whole multiple of it."
-        )
-    return coarsened(averages, tuple(np.atleast_1d(cells)))
-
-
-def _result(
-    run: Solution | SolveError, functional: Callable[[Solution], ArrayLike] | None, shape: tuple[int, ...]
-) -> Result:
+def _result(run: Solution | SolveError, functional: Functional | None, shape: tuple[int, ...]) -> Result:
     if isinstance(run, SolveError):
         return np.full(1 if functional else shape, math.nan)
     if functional is None:

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from nlcl_jax.numerics.mesh.grid import CellCounts
 from nlcl_jax.studies.fields import Shown
+from nlcl_jax.studies.typesetting import aligned, booktabs, latex_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,27 +55,25 @@ class Convergence:
     def _error_name(self) -> str:
         return ("L1 " if self.values is None else "") + ("error" if self.exact else "change")
 
-    def __str__(self) -> str:
+    def _columns(self) -> dict[str, list[str]]:
+        counts = zip(("cells", "by"), np.atleast_2d(self.cells.T), strict=False)
         columns = [
-            *(
-                (name, count, "d")
-                for name, count in zip(("cells", "by"), np.atleast_2d(self.cells.T), strict=False)
-            ),
+            *((name, count, "d") for name, count in counts),
             ("particles", self.particles, "d"),
             ("dt", self.dt, ".3e"),
             ("value", self.values, ".10g"),
             (self._error_name, self.errors, ".3e"),
             ("order", self.orders, ".2f"),
         ]
-        texts = [
-            [name, *("-" if np.isnan(entry) else format(entry, style) for entry in entries)]
+        return {
+            name: ["-" if np.isnan(entry) else format(entry, style) for entry in entries]
             for name, entries, style in columns
             if entries is not None
-        ]
-        padded = [[text.rjust(max(map(len, column))) for text in column] for column in texts]
-        lines = ["  ".join(row) for row in zip(*padded, strict=True)]
-        lines += [f"The run on {cells} cells FAILED: {message}" for cells, message in self.failures.items()]
-        return "\n".join([*lines, self._verdict()])
+        }
+
+    def __str__(self) -> str:
+        failures = (f"The run on {cells} cells FAILED: {message}" for cells, message in self.failures.items())
+        return "\n".join([*aligned(self._columns()), *failures, self._verdict()])
 
     __repr__ = __str__
 
@@ -85,6 +84,11 @@ class Convergence:
             return f"Converged: {self.reason}. The extrapolated field is within about {self.error:.1e} in L1."
         digits = 1 + math.ceil(math.log10(max(abs(self.value) / self.error, 1))) if self.error else 10
         return f"Converged: {self.reason}. The limit is {self.value:#.{digits}g} +- {self.error:.1e}."
+
+    def to_latex(self) -> str:
+        """The table as a `tabular` for the package booktabs."""
+        columns = {name: list(map(latex_number, entries)) for name, entries in self._columns().items()}
+        return booktabs(columns, [] if self.converged else ["not converged"])
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw `errors` against `cells` on logarithmic axes, and return the axes. `style` goes to matplotlib."""

@@ -7,10 +7,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from nlcl_jax.host.progress import progress_bar
 from nlcl_jax.model import presets
+from nlcl_jax.model.kernels import Dirac
 from nlcl_jax.numerics.mesh.grid import grids_for
 from nlcl_jax.numerics.schemes.lax_friedrichs import LaxFriedrichs
-from nlcl_jax.studies.limit.table import final_states, require_success
+from nlcl_jax.studies.accuracy.refinement import Level
+from nlcl_jax.studies.limit.rows import failure_of
+from nlcl_jax.studies.limit.runs import final_solutions
 
 # Amorim, Colombo and Teixeira, section 3.3: the L1 distance at t = 0.5 for each 1/a.
 PRINTED = {
@@ -57,12 +61,14 @@ def paper_table(inverse_widths: ArrayLike = tuple(PRINTED), cells: int = CELLS, 
     problems = [presets.local_limit(a) for a in (1 / inverse).tolist()]
     grid = grids_for(problems[0].domain, cells)[0]
     dt, fitted_steps = LAMBDA * grid.h, FITTED_STEPS * cells / CELLS
-    local_steps = [dt, TIME / fitted_steps]
-    states, status = final_states(
-        problems, LaxFriedrichs(), local_steps, time=TIME, cells=cells, dt=dt, **options
-    )
-    require_success(status, 1 / inverse)
-    rho, (same, fitted) = states[:-2, 0], states[-2:, 0]
+    local = problems[0].replace(kernel=Dirac())
+    local_runs, level = [(local, dt), (local, TIME / fitted_steps)], Level(cells, LaxFriedrichs(), 1.0)
+    with progress_bar("limit table", options.pop("progress", None)) as report:
+        runs = dict(final_solutions(problems, local_runs, level, TIME, dt, report, **options))
+    if failure := failure_of(runs, 1 / inverse):
+        raise failure
+    states = np.stack([np.asarray(runs[number].rho)[-1] for number in sorted(runs)])
+    rho, (same, fitted) = states[:-2], states[-2:]
     return PaperTable(
         inverse_width=inverse,
         printed=np.array([PRINTED.get(round(value, 9), np.nan) for value in inverse]),
