@@ -1,6 +1,7 @@
 """The module paths of earlier releases, kept alive for programs that import them and for pickles that name them."""
 
 import sys
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 
@@ -24,6 +25,8 @@ MOVED = {
 }
 # A name in a module of a release, and where it is now, if it did not simply move with its module.
 RENAMED: dict[str, str] = {
+    "model.equations.Balance": "model.equations.BalanceLaw",
+    "model.equations.Mean": "model.equations.NonlocalTerm",
     "studies.theory.estimates.Bounds": "studies.theory.a_priori.APrioriBounds",
     "studies.theory.sampling.Norms": "studies.theory.suprema.Suprema",
 }
@@ -53,4 +56,5 @@ def _former(name: str) -> ModuleType:
 def install() -> None:
     """Call it once the packages that still exist, and that held a former module, have been imported."""
     for path in (*MOVED, *(name.rpartition(".")[0] for name in RENAMED)):
-        _former(f"nlcl_jax.{path}")
+        if not isinstance(module := _former(f"nlcl_jax.{path}"), _Former):  # it lives on, without some names
+            vars(module)["__getattr__"] = partial(_Former.__getattr__, module)  # type: ignore[arg-type]

@@ -1,6 +1,5 @@
 """How JAX's derivatives pass through a whole run: cheaply for a few parameters, and loudly if it failed."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -11,7 +10,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad
 from jaxtyping import PyTree
 
+from nlcl_jax.backend.internals import classic_primitives
 from nlcl_jax.backend.primitive import primitive
+from nlcl_jax.host.warning import warn
 
 FEW = 2  # up to so many numbers, forward mode gives a gradient sooner than reverse mode
 
@@ -27,7 +28,7 @@ def _warn(
     message: str, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
 ) -> tuple[PyTree, PyTree]:
     if not isinstance(tangents[0], SymbolicZero):
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return primals[0], tangents[0]
 
 
@@ -93,6 +94,7 @@ def _through_jacobian(
     return values, jax.tree.map(combined, columns), rest
 
 
+@classic_primitives()
 def differentiable(
     run: Callable[..., tuple[PyTree, PyTree, jax.Array]], *arguments: PyTree
 ) -> tuple[PyTree, PyTree]:
@@ -109,6 +111,7 @@ def differentiable(
         return _spoilt(values, ok), facts
 
     @partial(whole.defjvp, symbolic_zeros=True)
+    @classic_primitives()
     def _rule(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[PyTree, PyTree]:
         moved = [
             k for k, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and eqx.is_inexact_array(t)

@@ -93,9 +93,9 @@ class Inflow(Boundary):
 
 
 class Obstacles(Printed):
-    """Cells whose centre has `inside(x)` true are solid. They hold no mass, and nothing crosses their faces.
+    """Cells whose centre has `inside(x)` true, or positive, are solid.
 
-    Kernels see the density `beyond` there.
+    They hold no mass, and nothing crosses their faces. Kernels see the density `beyond` there.
     """
 
     inside: Function
@@ -104,6 +104,12 @@ class Obstacles(Printed):
     def __init__(self, inside: Function, beyond: Scalar = 0.0) -> None:
         self.inside = as_pytree(inside, "Obstacles: inside")
         self.beyond = checks.scalar(beyond, "Obstacles: beyond")
+
+
+def checked_obstacles(obstacles: object) -> Obstacles | None:
+    if obstacles is not None and not isinstance(obstacles, Obstacles):
+        raise TypeError(f"obstacles must be Obstacles(inside), got {obstacles!r}.")
+    return obstacles
 
 
 def _pair(given: object) -> tuple[Any, ...]:

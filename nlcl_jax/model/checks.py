@@ -2,6 +2,7 @@
 
 import math
 import operator
+from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, Shaped
 from numpy.typing import ArrayLike
 
 from nlcl_jax.backend.tracing import is_traced
+from nlcl_jax.model.labels import is_labelled, placed, with_missing
 
 Scalar: TypeAlias = float | jax.Array
 Interval: TypeAlias = tuple[float, float]
@@ -33,6 +35,12 @@ def known(value: object) -> bool:
 
 def scalar(value: Scalar, name: str, *, infinite: bool = False) -> Scalar:
     """One real number, concrete or traced. Integers become floats; float32 stays float32."""
+    if type(value) is float and (math.isfinite(value) or (infinite and not math.isnan(value))):
+        return value
+    if is_labelled(value) and np.ndim(value) == 0:
+        value = with_missing(value)[()]  # type: ignore[assignment]
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} is masked, which means missing. Give a number.")
     if isinstance(value, list | tuple) or np.ndim(value) != 0:
         raise TypeError(f"{name} must be one number, not several. To try many, use jax.vmap or nl.sweep.")
     if isinstance(value, jax.Array) and is_traced(value):
@@ -126,16 +134,23 @@ def intervals(domain: Domain) -> tuple[Interval, ...]:
     return domain if isinstance(domain[0], tuple) else (domain,)
 
 
-def vector(values: ArrayLike, name: str, axes: int = 1) -> Numbers:
-    """An array of finite floats that later changes to `values` cannot reach."""
+def vector(values: ArrayLike, name: str, axes: int | Sequence[Interval | None] = 1) -> Numbers:
+    """An array of finite floats that later changes to `values` cannot reach.
+
+    `axes` is their number, or for a field the interval of each: a labelled array is then placed by its labels.
+    """
+    if not isinstance(axes, int):
+        values, axes = placed(values, name, axes), len(axes)
     array: Numbers
     if is_traced(values):
         array = jnp.asarray(values)
         array = array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-    elif np.ma.is_masked(values):
-        raise ValueError(f"{name} has masked entries. Fill them first.")
+    elif np.ma.is_masked(found := with_missing(values)):
+        raise ValueError(
+            f"{name} has entries that are masked or marked as not valid, so missing. Fill them first."
+        )
     else:
-        array = np.array(values)
+        array = np.array(found.data)
         if array.dtype.kind not in "fiub":
             raise TypeError(f"{name} must be an array of real numbers, got {type(values).__name__}.")
         array = array if array.dtype.kind == "f" else array.astype(float)

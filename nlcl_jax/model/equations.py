@@ -39,8 +39,8 @@ class Term(Tree):
     speed: TracedFunction
 
 
-class Balance(Tree):
-    """The equation of one species."""
+class BalanceLaw(Tree):
+    """The equation of one species, ∂t ρ + div(Σ f·v) = S + ε Δρ, and its boundary conditions."""
 
     terms: tuple[tuple[Term, ...], ...]  # [axis][term]
     source: TracedFunction | None
@@ -48,20 +48,20 @@ class Balance(Tree):
     sides: Sides
 
 
-class Mean(Tree):
-    """One average. Those that sense the same thing share a `field`."""
+class NonlocalTerm(Tree):
+    """One average η ∗ J, or its gradient. Those that sense the same J share a `field`."""
 
-    field: int = eqx.field(static=True)
-    entries: int = eqx.field(static=True)
+    field: int = eqx.field(static=True)  # which of `Equations.fields` is its J
+    entries: int = eqx.field(static=True)  # one, or for a gradient one for each axis
     gradient: bool = eqx.field(static=True)
-    dirac: bool = eqx.field(static=True)
+    dirac: bool = eqx.field(static=True)  # whether it is J at the point itself
 
 
 class Equations(Tree):
     """All but the kernels and the data, which a step does not need, so that others share its program."""
 
-    species: tuple[Balance, ...]
-    averages: tuple[Mean, ...]
+    species: tuple[BalanceLaw, ...]
+    averages: tuple[NonlocalTerm, ...]
     fields: tuple[TracedFunction | None, ...]  # J(t, x, ρ); None is the sum of the densities
     obstacles: Obstacles | None
     names: tuple[str, ...] | None = eqx.field(static=True)  # of the species; None for a `Problem`
@@ -73,6 +73,11 @@ class Equations(Tree):
     @property
     def has_source(self) -> bool:
         return any(one.source is not None for one in self.species)
+
+    @property
+    def inside(self) -> TracedFunction | None:
+        """The function of (t, x) that is one in an obstacle and zero outside."""
+        return getattr(self.obstacles, "inside", None)
 
     def periodic(self, axis: int) -> bool:
         """Whether the axis is a ring for every species."""
@@ -112,7 +117,7 @@ def kernels_of(problem: Problem | System) -> dict[str, Kernel | PlaneKernel]:
     return {name: kernel_in(axes, averages[name].kernel) for name in sorted(averages)}
 
 
-class _Tracer:
+class _Translator:
     """Calls the user's functions in their own terms, on the arguments of the numerics."""
 
     def __init__(self, problem: Problem | System, dtype: DTypeLike) -> None:
@@ -149,14 +154,14 @@ class _Tracer:
         )
 
     def trace(
-        self, fn: Function, name: str, kinds: str, skip: int = 0, shapes: Any = ((),)
+        self, fn: Function, name: str, kinds: str, passed: slice = np.s_[:], shapes: Any = ((),)
     ) -> TracedFunction:
-        """Trace `fn` as a function of `kinds`. It gets as many as `name` has, after the first `skip`."""
-        passed = slice(skip, skip + name.count(",") + 1)
+        """Trace `fn` as a function of `kinds`, of which it gets those `passed`, and returns one of the `shapes`."""
+        given = kinds.split()[passed]
 
         def call(*args: Any) -> Any:
             try:
-                value = fn(*map(self._shown, kinds.split()[passed], args[passed]))
+                value = fn(*map(self._shown, given, args[passed]))
             except KeyError as error:
                 raise self._misspelt(name, error.args[0]) if self.system else error from None
             except (TypeError, AttributeError) as error:
@@ -166,30 +171,35 @@ class _Tracer:
             value = real(value, self.dtype, shapes)
             return value if shapes == ((),) else [value[k] if value.ndim else value for k in range(2)]
 
-        traced = trace_points(call, fn, name, self.dtype, *(self.shapes[kind] for kind in kinds.split()))
+        arguments = (self.shapes[kind] for kind in kinds.split())
+        traced = trace_points(call, fn, name, self.dtype, *arguments, passed=len(given))
         return watch_jumps(traced, name, TIME, PLACE)
 
     def terms(self, flux: Function, speed: Function, of: str) -> list[Term]:
         """One product, along each axis."""
         line = self.axes == 1
-        f = self.trace(flux, f"flux(t, x, rho){of}", "t x own", 0, ((),) if line else ((), (2,)))
-        name, skip = (f"speed(t, x, c){of}", 0) if self.system else ("speed(r)", 2)
-        v = self.trace(speed, name, "t x c", skip, ((),) if line else ((2,),))
-        return [Term(f, v)] if line else [Term(f.entry(axis), v.entry(axis)) for axis in range(2)]
+        f = self.trace(flux, f"flux(t, x, rho){of}", "t x own", shapes=((),) if line else ((), (2,)))
+        name, passed = (f"speed(t, x, c){of}", np.s_[:]) if self.system else ("speed(r)", np.s_[STATE:])
+        v = self.trace(speed, name, "t x c", passed, ((),) if line else ((2,),))
+        return (
+            [Term.unchecked(f, v)]
+            if line
+            else [Term.unchecked(f.entry(axis), v.entry(axis)) for axis in range(2)]
+        )
 
     def side(self, side: Boundary) -> Boundary:
         if not callable(data := boundary_data(side)):
             return side
         if isinstance(side, Inflow):
-            return with_fields(side, rate=self.trace(data, "the Inflow's rate(t)", "t x"))
+            return with_fields(side, rate=self.trace(data, "the Inflow's rate(t)", "t x", np.s_[:PLACE]))
         return with_fields(side, value=self.trace(data, "the boundary's value(t, x)", "t x"))
 
-    def balance(self, one: Species | Problem, name: str | None) -> Balance:
-        of = f" of {name.replace(',', ';')!r}" if name else ""
+    def balance_law(self, one: Species | Problem, name: str | None) -> BalanceLaw:
+        of = f" of {name!r}" if name else ""
         pairs = zip(*(t if isinstance(t, tuple) else (t,) for t in (one.flux, one.speed)), strict=True)
         sides = sides_by_axis(one.boundary or getattr(self.system, "boundary", None), self.axes)
         source = f"source(t, x, rho, {'c' if self.system else 'r'}){of}"
-        return Balance(
+        return BalanceLaw(
             terms=tuple(zip(*(self.terms(flux, speed, of) for flux, speed in pairs), strict=True)),
             source=None if one.source is None else self.trace(one.source, source, "t x rho c"),
             diffusion=None if isinstance(one.diffusion, Zero) else one.diffusion,
@@ -197,13 +207,14 @@ class _Tracer:
         )
 
     def field(self, average: Average | Problem) -> TracedFunction | None:
-        name, skip = ("sensed(t, x, rho)", 0) if self.system else ("sensed(rho)", 2)
-        return None if average.sensed is None else self.trace(average.sensed, name, "t x rho", skip)
+        name, passed = ("sensed(t, x, rho)", np.s_[:]) if self.system else ("sensed(rho)", np.s_[STATE:])
+        return None if average.sensed is None else self.trace(average.sensed, name, "t x rho", passed)
 
-    def obstacles(self) -> Obstacles | None:
-        if self.system is None or (given := self.system.obstacles) is None:
+    def obstacles(self, given: Obstacles | None) -> Obstacles | None:
+        if given is None:
             return None
-        return with_fields(given, inside=self.trace(given.inside, "the obstacles' inside(x)", "t x", 1))
+        solid = lambda x: real(given.inside(x), self.dtype) > 0
+        return with_fields(given, inside=self.trace(solid, "the obstacles' inside(x)", "t x", np.s_[PLACE:]))
 
 
 def _same(a: TracedFunction | None, b: TracedFunction | None) -> bool:
@@ -215,15 +226,25 @@ def _same(a: TracedFunction | None, b: TracedFunction | None) -> bool:
 
 def equations_of(problem: Problem | System, dtype: DTypeLike) -> Equations:
     """Trace every function of the problem, for arguments of `dtype`."""
-    tracer, averages = _Tracer(problem, dtype), []
+    translator, averages = _Translator(problem, dtype), []
     fields: list[TracedFunction | None] = []
     for average, entries, kernel in zip(
-        tracer.averages.values(), tracer.entries, kernels_of(problem).values(), strict=True
+        translator.averages.values(), translator.entries, kernels_of(problem).values(), strict=True
     ):
-        field = tracer.field(average)
+        field = translator.field(average)
         index = next((k for k, other in enumerate(fields) if _same(field, other)), len(fields))
         if index == len(fields):
             fields.append(field)
-        averages.append(Mean(index, entries, getattr(average, "gradient", False), isinstance(kernel, Dirac)))
-    species = map(tracer.balance, species_of(problem), tracer.names or [None])
-    return Equations(tuple(species), tuple(averages), tuple(fields), tracer.obstacles(), tracer.names)
+        averages.append(
+            NonlocalTerm.unchecked(
+                index, entries, getattr(average, "gradient", False), isinstance(kernel, Dirac)
+            )
+        )
+    species = map(translator.balance_law, species_of(problem), translator.names or [None])
+    return Equations.unchecked(
+        tuple(species),
+        tuple(averages),
+        tuple(fields),
+        translator.obstacles(problem.obstacles),
+        translator.names,
+    )

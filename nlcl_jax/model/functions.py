@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from nlcl_jax.backend.derivatives import warn_on_derivative
 from nlcl_jax.backend.formulas.functions import TracedFunction, mixes_points, trace_and_suspect
+from nlcl_jax.backend.formulas.jumps import jump_movers
 from nlcl_jax.backend.tracing import is_traced
 
 T = TypeVar("T")
@@ -41,11 +42,11 @@ def real(value: Any, dtype: DTypeLike, shapes: tuple[tuple[int, ...], ...] = (()
 
 
 def trace_points(
-    call: Function, fn: Function, name: str, dtype: DTypeLike, *arguments: Any
+    call: Function, fn: Function, name: str, dtype: DTypeLike, *arguments: Any, passed: int = 1
 ) -> TracedFunction:
-    """Trace `call`, which passes `arguments` on to the user's `fn`, known to them as `name`."""
+    """Trace `call`, which passes so many of its `arguments` on to the user's `fn`, known to them as `name`."""
     traced, suspect = trace_and_suspect(call, name, *arguments)
-    if suspect and mixes_points(fn, name.count(",") + 1, dtype):
+    if suspect and mixes_points(fn, passed, dtype):
         raise TypeError(
             f"{name} takes a sum, a mean or a maximum over its argument, but it is called one point at a time. "
             "Work that number out beforehand; for a mean over the road, use a kernel."
@@ -53,10 +54,10 @@ def trace_points(
     return traced
 
 
-def trace_pointwise(fn: Function, name: str, dtype: DTypeLike) -> TracedFunction:
-    """Trace a function of single numbers, one for each argument in `name`, that returns one number."""
-    numbers = [jax.ShapeDtypeStruct((), dtype)] * (name.count(",") + 1)
-    return trace_points(lambda *args: real(fn(*args), dtype), fn, name, dtype, *numbers)
+def trace_pointwise(fn: Function, name: str, dtype: DTypeLike, arguments: int = 1) -> TracedFunction:
+    """Trace a function of so many single numbers that returns one number."""
+    numbers = [jax.ShapeDtypeStruct((), dtype)] * arguments
+    return trace_points(lambda *args: real(fn(*args), dtype), fn, name, dtype, *numbers, passed=arguments)
 
 
 def pointwise(fn: Function, *args: Any) -> Any:
@@ -94,12 +95,13 @@ def with_fields(module: T, **fields: Any) -> T:
 
 
 def watch_jumps(fn: TracedFunction, name: str, *places: int) -> TracedFunction:
-    """`fn`, made to warn if it is differentiated in a number that moves a jump."""
-    movers = fn.jump_movers(*places) if is_traced(fn) else ()
+    """`fn`, made to warn if it is differentiated in a number that moves a jump along the arguments `places`."""
+    if not (is_traced(fn.numbers) and (movers := jump_movers(fn, *places))):
+        return fn
     message = (
         f"a derivative is taken in a number that {name} compares or rounds. If that number moves a jump, such as "
         "the time of a switch, the derivative misses it and is wrong. Smooth the jump with jnp.tanh; write a kink "
         "with jnp.maximum, and a datum's jumps as Steps."
     )
     numbers = [warn_on_derivative(n, message) if k in movers else n for k, n in enumerate(fn.numbers)]
-    return with_fields(fn, numbers=tuple(numbers)) if movers else fn
+    return with_fields(fn, numbers=tuple(numbers))

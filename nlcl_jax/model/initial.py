@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -13,11 +14,13 @@ from numpy.typing import ArrayLike
 from nlcl_jax.backend.tracing import is_traced
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.model import checks
-from nlcl_jax.model.checks import Numbers, Scalar
-from nlcl_jax.model.functions import Function, Printed, as_pytree, pointwise
+from nlcl_jax.model.checks import Interval, Numbers, Scalar
+from nlcl_jax.model.functions import Function, Printed, as_pytree, pointwise, with_fields
+from nlcl_jax.model.labels import is_labelled
 from nlcl_jax.model.quadrature import mean_over
 
 Intervals = Float[Array, " intervals"]  # a number for each
+_FEW_BLOCKS = 16  # up to so many, comparing each block with each cell compiles sooner than sorting their ends
 
 
 class Datum(Printed):
@@ -54,21 +57,70 @@ class Steps(Datum):
             raise ValueError("Steps needs at least one block, as in Steps((0.0, 1.0, 0.5)).")
         self.pieces = tuple(_block(piece, number) for number, piece in enumerate(pieces, 1))
 
-    def _columns(self) -> list[Float[Array, "blocks 1"]]:
-        return [jnp.array(column, float)[:, None] for column in zip(*self.pieces, strict=True)]
+    def as_table(self, origin: float) -> "Steps":
+        """The same, measured from `origin`, with all blocks in one array. A program then takes one argument."""
+        numbers = [number for piece in self.pieces for number in piece]
+        traced = {k: n for k, n in enumerate(numbers) if type(n) is not float and is_traced(n)}
+        shifts = np.resize([origin, origin, 0.0], len(numbers))
+        table: Any = np.array([0.0 if k in traced else n for k, n in enumerate(numbers)], float) - shifts
+        if traced:
+            moved = jnp.stack([jnp.astype(n, float) for n in traced.values()])
+            table = jnp.asarray(table, float).at[np.array(list(traced))].add(moved, unique_indices=True)
+        return with_fields(self, pieces=table.reshape(-1, 3))
+
+    def _columns(self) -> Float[Array, "3 blocks"]:
+        return jnp.asarray(self.pieces, float).T
 
     def averages(self, left: Intervals, right: Intervals) -> Intervals:
-        lo, hi, value = self._columns()
+        lo, hi, value = self._columns()[..., None]
+        if value.size > _FEW_BLOCKS:
+            return _staircase_averages(*_staircase(lo[:, 0], hi[:, 0], value[:, 0]), left, right)
         left, right = left[None], right[None]
         covered = (jnp.clip(hi, left, right) - jnp.clip(lo, left, right)) / (right - left)
         return jnp.sum(value * covered, axis=0)
 
     def jumps(self) -> Float[Array, " jumps"]:
-        return jnp.concatenate(self._columns()[:2]).ravel()
+        return self._columns()[:2].ravel()
 
     def valid(self) -> Bool[Array, ""]:
         lo, hi, _ = self._columns()
         return jnp.all(lo < hi)
+
+
+def _staircase(lo: Array, hi: Array, value: Array) -> tuple[Float[Array, " ends"], Float[Array, " ends+1"]]:
+    """The ends of all blocks in order, and the density before each and after the last."""
+    ends = jnp.concatenate([hi, lo])
+    order = jnp.argsort(ends)
+    running = lambda each: jnp.cumulative_sum(jnp.concatenate([-each, each])[order], include_initial=True)
+    # A running sum keeps the rounding of earlier blocks. Where one block lies or none, whole numbers say which.
+    count, which = running(jnp.ones(value.size, jnp.int32)), running(jnp.arange(value.size, dtype=jnp.int32))
+    return ends[order], jnp.where(
+        count == 0, 0.0, jnp.where(count == 1, value.at[which].get(mode="clip"), running(value))
+    )
+
+
+def _staircase_averages(ends: Array, levels: Array, left: Intervals, right: Intervals) -> Intervals:
+    """Each interval has a first part and a last, and a whole number of steps between them."""
+    first, last = jnp.searchsorted(ends, left, side="right"), jnp.searchsorted(ends, right, side="right")
+    inner = jnp.where(
+        jnp.isfinite(ends), ends, 0.0
+    )  # an infinite end adds to no mean, but would spoil derivatives
+    # The sum of the steps between comes from a tree of partial sums: a difference of running sums would cancel.
+    steps = levels[1:-1] * jnp.diff(inner)
+
+    def level(carry: Any, _: None) -> tuple[Any, None]:
+        sums, lo, hi, total = carry
+        for index, odd in ((lo, lo % 2 == 1), (hi - 1, hi % 2 == 1)):
+            total += jnp.where(odd & (lo < hi), sums.at[index].get(mode="clip"), 0.0)
+        pairs = jnp.pad(sums, (0, sums.size)).reshape(-1, 2).sum(axis=1)
+        return (pairs, (lo + 1) // 2, hi // 2, total), None
+
+    between = jax.lax.scan(
+        level, (steps, first, last - 1, jnp.zeros_like(left)), length=ends.size.bit_length()
+    )[0][-1]
+    at = lambda index: inner.at[index].get(mode="clip")
+    mass = levels[first] * (at(first) - left) + between + levels[last] * (right - at(last - 1))
+    return jnp.where(first == last, levels[first], mass / (right - left))
 
 
 def _block(piece: Sequence[Scalar], number: int) -> tuple[Scalar, Scalar, Scalar]:
@@ -132,10 +184,10 @@ class CellAverages(Datum):
         return jnp.linspace(*self.domain, self.values.size + 1)
 
 
-def checked_datum(initial: Any, axes: int | None = None) -> CheckedInitial:
-    """`Steps`, a function, a number or an array, fit for a domain of so many axes, if that is known."""
+def checked_datum(initial: Any, domain: Sequence[Interval] = ()) -> CheckedInitial:
+    """`Steps`, a function, a number or an array, fit for the intervals of a domain, if that is known."""
     if isinstance(initial, Datum):
-        if axes == 2:
+        if len(domain) == 2:
             raise TypeError(
                 "Steps is for the line. In the plane, give initial as a function of x or an array."
             )
@@ -144,4 +196,5 @@ def checked_datum(initial: Any, axes: int | None = None) -> CheckedInitial:
         return as_pytree(initial, "initial")
     if (rank := jnp.ndim(jnp.asarray(initial)) if is_traced(initial) else np.ndim(initial)) == 0:
         return checks.scalar(initial, "initial")
-    return checks.vector(initial, "initial", axes or min(rank, 2))
+    array = checks.vector(initial, "initial", domain or min(rank, 2))
+    return initial.copy() if is_labelled(initial) and not domain else array  # a `System` will place it

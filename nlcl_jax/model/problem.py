@@ -4,7 +4,15 @@ import equinox as eqx
 import jax
 
 from nlcl_jax.model import checks
-from nlcl_jax.model.boundaries import Boundaries, Ends, Outflow, Periodic, checked_sides
+from nlcl_jax.model.boundaries import (
+    Boundaries,
+    Ends,
+    Obstacles,
+    Outflow,
+    Periodic,
+    checked_obstacles,
+    checked_sides,
+)
 from nlcl_jax.model.checks import Domain, Scalar
 from nlcl_jax.model.functions import Function, as_pytree
 from nlcl_jax.model.initial import CheckedInitial, Initial, checked_datum
@@ -26,6 +34,7 @@ class Problem(Replaceable):
         sensed: J(rho), the quantity that the kernel averages. None is the density itself.
         source: S(t, x, rho, r).
         diffusion: ε, a number that is not negative.
+        obstacles: the cells that are solid.
     """
 
     flux: Function
@@ -37,6 +46,7 @@ class Problem(Replaceable):
     sensed: Function | None
     source: Function | None
     diffusion: Scalar
+    obstacles: Obstacles | None = None
 
     def __init__(
         self,
@@ -49,6 +59,7 @@ class Problem(Replaceable):
         sensed: Function | None = None,
         source: Function | None = None,
         diffusion: Scalar = 0.0,
+        obstacles: Obstacles | None = None,
     ) -> None:
         self.domain = checks.domain(domain)
         axes = len(checks.intervals(self.domain))
@@ -60,7 +71,8 @@ class Problem(Replaceable):
         self.source = None if source is None else as_pytree(source, "source")
         self.diffusion = checks.diffusion(diffusion)
         self.boundary = checked_sides(boundary, axes)
-        self.initial = checked_datum(initial, axes)
+        self.initial = checked_datum(initial, checks.intervals(self.domain))
+        self.obstacles = checked_obstacles(obstacles)
 
     @property
     def periodic(self) -> bool:

@@ -7,9 +7,9 @@ from typing import Any, Self, TypeVar
 import equinox as eqx
 
 from nlcl_jax.model import checks
-from nlcl_jax.model.boundaries import Boundaries, Ends, Obstacles, Outflow, checked_sides
+from nlcl_jax.model.boundaries import Boundaries, Ends, Obstacles, Outflow, checked_obstacles, checked_sides
 from nlcl_jax.model.checks import Domain, Scalar
-from nlcl_jax.model.functions import Function, Printed, as_pytree
+from nlcl_jax.model.functions import Function, Printed, as_pytree, with_fields
 from nlcl_jax.model.initial import CheckedInitial, Initial, checked_datum
 from nlcl_jax.model.kernels import Dirac, Kernel
 from nlcl_jax.model.plane_kernels import PlaneKernel, checked_kernel, kernel_in
@@ -124,13 +124,13 @@ class System(Replaceable):
         self.averages = _named(averages, Average, "averages")
         if not self.species:
             raise ValueError('species is empty. Give at least one, as in {"cars": Species(...)}.')
-        if obstacles is not None and not isinstance(obstacles, Obstacles):
-            raise TypeError(f"obstacles must be Obstacles(inside), got {obstacles!r}.")
-        self.domain, self.obstacles = checks.domain(domain), obstacles
+        self.domain, self.obstacles = checks.domain(domain), checked_obstacles(obstacles)
         axes = len(checks.intervals(self.domain))
         self.boundary = checked_sides(boundary, axes)
-        for one in self.species.values():
-            checked_datum(one.initial, axes)
+        for name, one in self.species.items():
+            self.species[name] = with_fields(
+                one, initial=checked_datum(one.initial, checks.intervals(self.domain))
+            )
             checked_sides(self.boundary if one.boundary is None else one.boundary, axes)
         for name, average in self.averages.items():
             if isinstance(kernel_in(axes, average.kernel), Dirac) and len(self.species) > 1:

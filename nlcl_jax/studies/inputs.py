@@ -25,6 +25,7 @@ def check_papers_form(problem: Problem, study: str) -> None:
             for name, there in {
                 "the plane": len(checks.intervals(problem.domain)) > 1,
                 "a source": problem.source is not None,
+                "obstacles": problem.obstacles is not None,
                 "diffusion": not isinstance(problem.diffusion, checks.Zero),
                 "an Inflow": any(isinstance(side, Inflow) for side in problem.boundary),
             }.items()
@@ -54,16 +55,16 @@ def concrete_problem(problem: Problem, study: str) -> LineProblem:
     """The problem, once it is known to have the paper's form and to hold no traced number."""
     check_papers_form(problem, study)
     assert isinstance(problem.kernel, Kernel)
-    traced = lambda fn, name: fn and trace_pointwise(fn, name, jnp.result_type(float))
+    traced = lambda fn, name, count=1: fn and trace_pointwise(fn, name, jnp.result_type(float), count)
 
     def traced_side(side: Boundary) -> Boundary:
         if isinstance(side, Prescribed) and callable(side.value):
-            return with_fields(side, value=traced(side.value, "the boundary's value(t, x)"))
+            return with_fields(side, value=traced(side.value, "the boundary's value(t, x)", 2))
         return side
 
     ((left, right),) = sides_by_axis(problem.boundary, 1)
     line = LineProblem(
-        flux=traced(problem.flux, "flux(t, x, rho)"),
+        flux=traced(problem.flux, "flux(t, x, rho)", 3),
         speed=traced(problem.speed, "speed(r)"),
         sensed=traced(problem.sensed, "sensed(rho)"),
         kernel=problem.kernel.traced(),

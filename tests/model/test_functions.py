@@ -8,7 +8,7 @@ from nlcl_jax.model.functions import pointwise, trace_pointwise
 
 
 def formula(fn):
-    return trace_pointwise(fn, "flux(t, x, rho)", np.float64)
+    return trace_pointwise(fn, "flux(t, x, rho)", np.float64, 3)
 
 
 def test_a_formula_computes_what_its_function_does():

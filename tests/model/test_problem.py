@@ -22,6 +22,22 @@ def test_steps_are_summed_and_averaged_exactly():
     np.testing.assert_allclose(datum(nl.Steps(*pieces)), step_averages(pieces, (-2, 0), 40), atol=1e-14)
 
 
+def test_many_blocks_are_averaged_exactly_and_differentiated():
+    rng, edges = np.random.default_rng(0), np.linspace(-2, 0, 41)
+    lo = np.r_[rng.uniform(-2.2, -0.5, 300), -math.inf, -0.213]
+    table = np.c_[
+        lo, np.r_[lo[:-2] + rng.uniform(0, 0.3, 300) ** 2, -1.913, math.inf], rng.uniform(0, 1, 302)
+    ]
+    steps = nl.Steps(*table.tolist()).as_table(0.0)
+    first_moment = lambda steps: (steps.on_cells(edges) @ edges[1:], steps.on_cells(edges))
+    slopes, found = jax.jit(jax.grad(first_moment, has_aux=True))(steps)
+    np.testing.assert_allclose(found, step_averages(table, (-2, 0), 40), rtol=1e-12)
+    assert not found[32:35].any()
+    change = rng.normal(size=table.shape)
+    up, down = (step_averages(table + sign * 1e-9 * change, (-2, 0), 40) @ edges[1:] for sign in (1, -1))
+    assert np.sum(slopes.pieces * change) == pytest.approx((up - down) / 2e-9, rel=1e-5)
+
+
 def test_a_function_is_averaged_not_sampled():
     edges = np.linspace(-2, 0, 41)
     np.testing.assert_allclose(
@@ -82,6 +98,9 @@ def one_nan():
         (lambda: {"flux": lambda rho: rho}, TypeError, r"flux\(t, x, rho\)"),
         (lambda: {"speed": lambda r: max(1 - r, 0)}, TypeError, "speed.*jnp.maximum"),
         (lambda: {"speed": lambda r: r * jnp.ones(3)}, TypeError, "one real number"),
+        (lambda: {"speed": lambda r: jnp.ones((4, 1)) @ r}, ValueError, r"calling speed\(r\) failed"),
+        (lambda: {"sensed": lambda rho: rho.speed}, AttributeError, r"while calling sensed\(rho\)"),
+        (lambda: {"obstacles": lambda x: x > 0}, TypeError, "Obstacles"),
         (lambda: {"speed": lambda r: 1 / r}, ValueError, "speed is NaN or infinite"),
     ],
 )

@@ -15,16 +15,16 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
-from jax.extend.linear_util import wrap_init
-from jax.interpreters.partial_eval import trace_to_jaxpr_dynamic
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, primitives
 from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from nlcl_jax.backend.formulas.lifting import lift
-from nlcl_jax.backend.formulas.program import COMPARISONS, JUMPS, Program
+from nlcl_jax.backend.formulas.operations import COMPARISONS
+from nlcl_jax.backend.formulas.program import Program
 from nlcl_jax.backend.inspection import inner_jaxprs
+from nlcl_jax.backend.internals import classic_primitives, uncached_jaxpr
 from nlcl_jax.backend.tree import Tree
 
 # An argument by its position; or (position, entry, ...) for one entry of an argument that is a tuple.
@@ -34,7 +34,10 @@ T = TypeVar("T")
 _LONG = 7919  # a length that no table in a formula is likely to have
 _generation = jax.make_user_context(0)  # part of the key of JAX's caches of traces
 _generations = count(1)
-_UNNAMED = jax.api_util.debug_info("a problem", lambda: None, (), {}).with_unknown_names()
+_LOOPS = {primitives.while_p, primitives.scan_p, primitives.remat_p}
+# Operations whose result at one point of an array depends on the others, or on its position.
+_ORDERED = {getattr(primitives, f"cum{fold}_p") for fold in ("sum", "prod", "max", "min", "logsumexp")}
+_ORDERED |= {primitives.sort_p, primitives.rev_p, primitives.iota_p, primitives.random_bits_p}
 
 
 class TracedFunction(Tree):
@@ -54,8 +57,13 @@ class TracedFunction(Tree):
         """Of the result."""
         return jax.tree.unflatten(self.structure, self.results)
 
-    def _slots(self, arguments: tuple[Argument, ...]) -> frozenset[int]:
-        return _slots(self.program, self.paths, arguments)
+    def paths_of(self, *arguments: Argument) -> list[tuple[int, ...]]:
+        """Those of the single numbers in these arguments."""
+        slots = self.slots(*arguments)
+        return [path for path, slot in zip(self.paths, self.program.arguments, strict=True) if slot in slots]
+
+    def slots(self, *arguments: Argument) -> frozenset[int]:
+        return _slots(self.program.arguments, self.paths, arguments)
 
     def degree(self, *arguments: Argument) -> int:
         """0 if written without these arguments, 1 if written as affine in them, and 2 otherwise."""
@@ -63,24 +71,24 @@ class TracedFunction(Tree):
 
     def polynomial_degree(self, *arguments: Argument) -> int:
         """The degree if written as a polynomial in these arguments, and otherwise a large number."""
-        return _asked(Program.degree, self.program, self._slots(arguments))
+        return _asked(Program.degree, self.program, self.slots(*arguments))
 
     def tame(self, *arguments: Argument) -> bool:
         """Whether it is written so as to be defined, with a finite slope, for all values of these arguments."""
-        return _asked(Program.tame, self.program, self._slots(arguments))
+        return _asked(Program.tame, self.program, self.slots(*arguments))
 
     def bends(self, *arguments: Argument) -> float:
         """How many of its operations can make it turn in these arguments."""
-        return _asked(Program.bends, self.program, self._slots(arguments))
+        return _asked(Program.bends, self.program, self.slots(*arguments))
 
     def may_jump(self, *arguments: Argument) -> bool:
         """Whether it compares or rounds these arguments."""
-        return any(op.name in JUMPS for op in _asked(Program.nonlinear, self.program, self._slots(arguments)))
+        return bool(_asked(Program.jumps, self.program, self.slots(*arguments)))
 
     def _with(self, program: Program, extra: dict[int, np.ndarray] | None = None) -> "TracedFunction":
         numbers = dict(zip(self.program.numbers, self.numbers, strict=True)) | (extra or {})
         kept = tuple(numbers[i] for i in program.numbers)
-        return TracedFunction(kept, program, _ONE, self.results[:1], self.paths)
+        return TracedFunction.unchecked(kept, program, _ONE, self.results[:1], self.paths)
 
     def entry(self, index: int) -> "TracedFunction":
         """The function that gives one entry of a result whose entries are alike."""
@@ -90,7 +98,7 @@ class TracedFunction(Tree):
         self, dtype: DTypeLike, *arguments: Argument
     ) -> tuple["TracedFunction", "TracedFunction"] | None:
         """If it is written as a product, the factor with these arguments alone, and the one with the others."""
-        own = self._slots(arguments)
+        own = self.slots(*arguments)
         if (found := self.program.factors(own, set(self.program.arguments) - own)) is None:
             return None
         constant = {i for op in self.program.operations for i in op.outputs} | set(self.program.numbers)
@@ -117,17 +125,13 @@ class TracedFunction(Tree):
     def switches(self, arguments: tuple[Argument, ...], *args: PyTree) -> list[jax.Array]:
         """Values inside the formula whose zeros, as `arguments` vary, are where its jumps and peaks can be."""
         values = self.program.values(self.numbers, jax.tree.leaves(args))
-        varying, found = self.program.reached(own := self._slots(arguments)), [values[i] for i in own]
+        varying, found = self.program.reached(own := self.slots(*arguments)), [values[i] for i in own]
         for name, _, inputs, outputs in self.program.operations:
             if not (varying.intersection(outputs) and eqx.is_inexact_array(first := values[inputs[0]])):
                 continue
             if name in COMPARISONS | {"max", "min", "add", "sub"} and not values[outputs[0]].shape:
                 found.append(values[outputs[0]] if name == "add" else first - values[inputs[1]])
         return found
-
-    def jump_movers(self, *places: Argument) -> tuple[int, ...]:
-        """Which of its numbers move a jump in the arguments `places`, or act through jumps alone."""
-        return _asked(_jump_movers, self.program, self._slots(places))
 
 
 _ONE = jax.tree.structure(0)
@@ -138,27 +142,16 @@ def _asked(question: Callable[[Program, frozenset[int]], T], program: Program, s
     return question(program, slots)
 
 
+@lru_cache(4096)
 def _slots(
-    program: Program, paths: tuple[tuple[int, ...], ...], arguments: tuple[Argument, ...]
+    slots: tuple[int, ...], paths: tuple[tuple[int, ...], ...], arguments: tuple[Argument, ...]
 ) -> frozenset[int]:
     prefixes = [argument if isinstance(argument, tuple) else (argument,) for argument in arguments]
     return frozenset(
         slot
-        for slot, path in zip(program.arguments, paths, strict=True)
+        for slot, path in zip(slots, paths, strict=True)
         if any(path[: len(prefix)] == prefix for prefix in prefixes)
     )
-
-
-def _jump_movers(program: Program, places: frozenset[int]) -> tuple[int, ...]:
-    placed, varying = program.reached(places), program.reached(program.arguments)
-    jumps = [op for op in program.operations if op.name in JUMPS and varying.intersection(op.inputs)]
-
-    def moves(number: int) -> bool:
-        smooth = program.reached([number], smoothly=True)
-        hit = [op for op in jumps if smooth.intersection(op.inputs)]
-        return any(placed.intersection(op.inputs) or smooth.isdisjoint(program.results) for op in hit)
-
-    return tuple(k for k, number in enumerate(program.numbers) if jumps and moves(number))
 
 
 def _equations(closed: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
@@ -169,7 +162,6 @@ def _equations(closed: ClosedJaxpr | Jaxpr) -> Iterator[JaxprEqn]:
 
 
 def _staged(fn: Callable[..., PyTree], arguments: PyTree) -> tuple[ClosedJaxpr, PyTreeDef]:
-    """As `jax.make_jaxpr`, in a third of the time, and past its cache, which cannot see a changed global."""
     shapes, given = jax.tree.flatten(arguments)
     returned = []
 
@@ -178,21 +170,20 @@ def _staged(fn: Callable[..., PyTree], arguments: PyTree) -> tuple[ClosedJaxpr, 
         returned.append(structure)
         return results
 
-    staged = wrap_init(flat, debug_info=_UNNAMED)
     with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
-        jaxpr, _, consts = trace_to_jaxpr_dynamic(staged, list(map(jax.api_util.shaped_abstractify, shapes)))
-    return ClosedJaxpr(jaxpr, consts), returned[0]
+        return uncached_jaxpr(flat, shapes), returned[0]
 
 
 def _jaxpr(fn: Callable[..., PyTree], *arguments: PyTree) -> tuple[ClosedJaxpr, PyTreeDef]:
     closed, structure = _staged(fn, arguments)
-    loops = any(eqn.primitive.name in ("while", "scan", "remat2", "checkpoint") for eqn in closed.jaxpr.eqns)
-    if loops or any(eqn.primitive.name == "cond" for eqn in _equations(closed)):
+    loops = any(eqn.primitive in _LOOPS for eqn in closed.jaxpr.eqns)
+    if loops or any(eqn.primitive is primitives.cond_p for eqn in _equations(closed)):
         with _generation(next(_generations)):  # their bodies come from such caches too
             return _staged(fn, arguments)
     return closed, structure
 
 
+@classic_primitives()
 def mixes_points(fn: Callable[..., PyTree], arguments: int, dtype: DTypeLike) -> bool:
     """Whether `fn`, given arrays of points, returns an array in which one point's value depends on the others."""
     try:
@@ -200,12 +191,10 @@ def mixes_points(fn: Callable[..., PyTree], arguments: int, dtype: DTypeLike) ->
     except Exception:  # it is written for one point, and may fail on arrays in any way
         return False
     long = lambda atoms: any(_LONG in getattr(atom.aval, "shape", ()) for atom in atoms)
-    ordered = ("cum", "sort", "rev", "iota", "random_bits")
     return [result.shape for result in closed.out_avals] == [(_LONG,)] and (
         long(closed.jaxpr.constvars)
         or any(
-            eqn.primitive.name.startswith(ordered) if long(eqn.outvars) else long(eqn.invars)
-            for eqn in _equations(closed)
+            eqn.primitive in _ORDERED if long(eqn.outvars) else long(eqn.invars) for eqn in _equations(closed)
         )
     )
 
@@ -219,6 +208,7 @@ def trace(fn: Callable[..., PyTree], name: str, *arguments: PyTree) -> TracedFun
     return trace_and_suspect(fn, name, *arguments)[0]
 
 
+@classic_primitives()
 def trace_and_suspect(
     fn: Callable[..., PyTree], name: str, *arguments: PyTree
 ) -> tuple[TracedFunction, bool]:
@@ -235,10 +225,15 @@ def trace_and_suspect(
             f"{name} calls NumPy, `math` or `float` on its arguments, which JAX cannot trace. "
             "Write it with jax.numpy (jnp)."
         ) from error
-    except (TypeError, IndexError) as error:
-        raise TypeError(f"calling {name} failed: {error}") from error
+    except Exception as error:
+        if type(error) is ValueError and name not in str(error):
+            raise ValueError(f"calling {name} failed: {error}") from error
+        if isinstance(error, TypeError | IndexError):
+            raise TypeError(f"calling {name} failed: {error}") from error
+        error.add_note(f"This was raised while calling {name}.")
+        raise
     program, numbers, suspect = lift(closed)
     paths = [path for path, _ in jax.tree.leaves_with_path(arguments)]
     places = tuple(tuple(getattr(key, "idx", 0) for key in path) for path in paths)
     results = tuple(jax.ShapeDtypeStruct(result.shape, result.dtype) for result in closed.out_avals)
-    return TracedFunction(numbers, program, structure, results, places), suspect
+    return TracedFunction.unchecked(numbers, program, structure, results, places), suspect

@@ -5,7 +5,7 @@ works on single numbers only, and `vmap` turns it into the plain loops that XLA 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from itertools import count
 from typing import Any
@@ -15,54 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, primitives
 
-from nlcl_jax.backend.formulas.program import JUMPS, PRIMITIVES, SUMS, Operation, Program
+from nlcl_jax.backend.formulas.operations import ELEMENTWISE, FOLDS, MOVES
+from nlcl_jax.backend.formulas.program import PRIMITIVES, Operation, Program
+from nlcl_jax.backend.internals import is_interpolation
 
 _SHORT = 4  # the most entries of an array that is taken apart
-_ELEMENTWISE = SUMS | JUMPS | {"mul", "div", "max", "min", "abs", "select_n", "clamp", "square", "pow"}
-_ELEMENTWISE |= {
-    "integer_pow",
-    "sqrt",
-    "rsqrt",
-    "exp",
-    "expm1",
-    "log",
-    "log1p",
-    "tanh",
-    "logistic",
-    "sin",
-    "cos",
-}
-_ELEMENTWISE |= {"atan2", "and", "or", "not", "is_finite", "stop_gradient"}
-_FOLDS = {f"reduce_{fold}": fold for fold in ("max", "min", "and", "or")}
-_FOLDS |= {"reduce_sum": "add", "reduce_prod": "mul"}
-PRIMITIVES.update({name: getattr(primitives, f"{name}_p") for name in _FOLDS.values()})
-PRIMITIVES.update(integer_pow=primitives.integer_pow_p, select_n=primitives.select_n_p)
-PRIMITIVES.update(stop_gradient=primitives.stop_gradient_p, copy=primitives.copy_p)
-
-
-def _spread(
-    a: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: Sequence[int], **_: object
-) -> list[np.ndarray]:
-    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    return [np.broadcast_to(np.expand_dims(a, tuple(new)), shape)]
-
-
-# Operations that only move entries, done here on the numbers of their slots.
-_MOVES: dict[str, Callable[..., list[np.ndarray]]] = {
-    "broadcast_in_dim": _spread,
-    "concatenate": lambda *a, dimension: [np.concatenate(a, dimension)],
-    "reshape": lambda a, new_sizes, dimensions, **_: [
-        a.transpose(dimensions or range(a.ndim)).reshape(new_sizes)
-    ],
-    "rev": lambda a, dimensions: [np.flip(a, dimensions)],
-    "slice": lambda a, start_indices, limit_indices, strides: [
-        a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))]
-    ],
-    "squeeze": lambda a, dimensions: [a.squeeze(dimensions)],
-    "stack": lambda *a, axis: [np.stack(a, axis)],
-    "transpose": lambda a, permutation: [a.transpose(permutation)],
-    "unstack": lambda a, axis: list(np.moveaxis(a, axis, 0)),
-}
 
 
 def _short(atom: Var | Literal) -> bool:
@@ -145,7 +102,7 @@ class _Lifter:
         name, params = eqn.primitive.name, eqn.params
         PRIMITIVES[name] = eqn.primitive
         # A table of jnp.interp stays whole: its comparisons make no jumps.
-        if name == "jit" and params["name"] != "_interp":
+        if eqn.primitive is primitives.jit_p and not is_interpolation(eqn):
             return self.call(params["jaxpr"], values)
         short = all(map(_short, (*eqn.invars, *eqn.outvars))) and not eqn.effects
         if short and (found := self.short(eqn, values)) is not None:
@@ -159,26 +116,26 @@ class _Lifter:
         alike = len({atom.aval.dtype for atom in (*eqn.invars, *eqn.outvars)}) == 1
         if name == "convert_element_type" and alike:
             return values
-        if name in _MOVES:
-            return _MOVES[name](*values, **params)
-        if name in _ELEMENTWISE:
+        if name in MOVES:  # done here, on the numbers of the slots
+            return MOVES[name](*values, **params)
+        if name in ELEMENTWISE:
             return [self.each(name, params, *values)]
-        if name in _FOLDS:
+        if name in FOLDS:
             self.reduces_nothing |= not params["axes"]
-            return [self.fold(_FOLDS[name], values[0], params["axes"])]
+            return [self.fold(FOLDS[name], values[0], params["axes"])]
         if (
-            name == "dot_general"
+            eqn.primitive is primitives.dot_general_p
             and alike
             and params["dimension_numbers"] == (((values[0].ndim - 1,), (0,)), ((), ()))
         ):
             a, b = values
             pairs = np.broadcast_arrays(a.reshape(a.shape + (1,) * (b.ndim - 1)), b)
             return [self.fold("add", self.fold("mul", np.stack(pairs), [0]), [a.ndim - 1])]
-        if name == "cond":
+        if eqn.primitive is primitives.cond_p:
             return self.branches(params["branches"], values[0], values[1:])
-        if name in ("remat2", "checkpoint"):
+        if eqn.primitive is primitives.remat_p:
             return self.call(params["jaxpr"], values)
-        if name in ("custom_jvp_call", "custom_vjp_call"):
+        if eqn.primitive in (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p):
             return self.custom(eqn, values) if self.rules else self.call(params["call_jaxpr"], values)
         return None
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +11,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive, primitives
 from jax.typing import ArrayLike
 
+from nlcl_jax.backend.formulas.operations import BENDS, COMPARISONS, JUMPS, SEARCHES, SUMS, TAME
+
 PRIMITIVES: dict[str, Primitive] = {}  # every one that a program has named
 
-SUMS = {"add", "add_any", "sub", "neg", "copy", "convert_element_type"}
-COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
-JUMPS = COMPARISONS | {"floor", "ceil", "round", "sign", "rem"}
-# Defined, with a finite slope, for all arguments.
-_TAME = SUMS | COMPARISONS | {"mul", "max", "min", "abs", "select_n", "square", "and", "or", "not"}
-_TAME |= {"exp", "tanh", "logistic", "sin", "cos", "stop_gradient"}
-# None of these makes a function turn more than about once.
-_BENDS = {"mul", "div", "max", "min", "abs", "select_n", "square", "sqrt", "rsqrt", "pow", "integer_pow"}
-_BENDS |= {"exp", "expm1", "log", "log1p", "tanh", "logistic"}
 BEYOND_POLYNOMIAL = 99
 
 
@@ -30,6 +23,11 @@ class Operation(NamedTuple):
     params: tuple[tuple[str, Any], ...]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+
+    @property
+    def makes_whole(self) -> bool:
+        """Whether it converts to an integer or a boolean."""
+        return self.name == "convert_element_type" and dict(self.params)["new_dtype"].kind in "iub"
 
 
 @dataclass(frozen=True)
@@ -40,6 +38,17 @@ class Program:
     numbers: tuple[int, ...]
     operations: tuple[Operation, ...]
     results: tuple[int, ...]
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.arguments, self.numbers, self.operations, self.results))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the hash, which differs in another process."""
+        return {name: value for name, value in vars(self).items() if name != "_hash"}
 
     def values(self, numbers: Sequence[ArrayLike], arguments: Sequence[ArrayLike]) -> dict[int, Any]:
         """The value of every slot."""
@@ -65,10 +74,18 @@ class Program:
     def reached(self, sources: Iterable[int], *, smoothly: bool = False) -> set[int]:
         """The slots that depend on `sources`; with `smoothly`, other than through a jump."""
         found = set(sources)
-        for name, _, inputs, outputs in self.operations:
-            if found.intersection(inputs) and not (smoothly and name in JUMPS - {"rem"}):
-                found.update(outputs)
+        for op in self.operations:
+            if found.intersection(op.inputs) and not (
+                smoothly and (op.name in JUMPS - {"rem"} or op.makes_whole)
+            ):
+                found.update(op.outputs)
         return found
+
+    def jumps(self, sources: Collection[int]) -> list[Operation]:
+        """The operations that compare or round what varies with `sources`. Equality holds only at single points."""
+        varying = self.reached(sources, smoothly=True)
+        acting = [op for op in self.operations if varying.intersection(op.inputs)]
+        return [op for op in acting if op.name in (JUMPS | SEARCHES) - {"eq", "ne"} or op.makes_whole]
 
     def degree(self, sources: Collection[int]) -> int:
         """The degree of the results as polynomials in `sources`, or `BEYOND_POLYNOMIAL`."""
@@ -105,12 +122,12 @@ class Program:
     def tame(self, sources: Collection[int]) -> bool:
         """Whether it is defined, with a finite slope, for all values of `sources`."""
         whole_power = lambda op: op.name == "integer_pow" and dict(op.params)["y"] >= 0
-        return all(op.name in _TAME or whole_power(op) for op in self.nonlinear(sources))
+        return all(op.name in TAME or whole_power(op) for op in self.nonlinear(sources))
 
     def bends(self, sources: Collection[int]) -> float:
         """How many operations can make it turn as `sources` vary. A sine or a table counts without bound."""
         names = [op.name for op in self.nonlinear(sources) if op.name not in COMPARISONS | {"stop_gradient"}]
-        return len(names) if _BENDS.issuperset(names) else float("inf")
+        return len(names) if BENDS.issuperset(names) else float("inf")
 
     def factors(self, sources: Collection[int], others: Collection[int]) -> tuple[set[int], set[int]] | None:
         """If the result is a product, its factors that depend on `sources`, and those that depend on `others`."""
@@ -186,11 +203,12 @@ _OWN: dict[str, Callable[..., list[jax.Array]]] = {
 }
 
 
-@cache
-def _built_in(name: str) -> Primitive:
-    """For a program that was pickled in another process."""
-    known = vars(jax.lax) | vars(primitives)
-    return next(item for item in known.values() if isinstance(item, Primitive) and item.name == name)
+def _primitive(name: str) -> Primitive:
+    """The one that JAX publishes under this name, unless a formula has shown another."""
+    if name not in PRIMITIVES:
+        known = (vars(jax.lax) | vars(primitives)).values()
+        PRIMITIVES[name] = next(item for item in known if isinstance(item, Primitive) and item.name == name)
+    return PRIMITIVES[name]
 
 
 def _apply(name: str, params: dict[str, Any], inputs: list[ArrayLike]) -> Sequence[jax.Array]:
@@ -198,6 +216,6 @@ def _apply(name: str, params: dict[str, Any], inputs: list[ArrayLike]) -> Sequen
         return _OWN[name](*inputs, **params)
     if name in ("max", "min", "div") and jnp.issubdtype(jnp.result_type(*inputs), jnp.floating):
         return [_quotient(*inputs) if name == "div" else _extreme(name == "max", *inputs)]
-    primitive = PRIMITIVES.get(name) or _built_in(name)
+    primitive = _primitive(name)
     result = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return result if primitive.multiple_results else [result]

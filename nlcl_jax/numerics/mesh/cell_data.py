@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nlcl_jax.backend.decisions import decided
 from nlcl_jax.model.boundaries import Boundary, Outflow, Periodic
 from nlcl_jax.model.equations import Equations
-from nlcl_jax.model.functions import pointwise
+from nlcl_jax.model.functions import Function, pointwise
 from nlcl_jax.model.initial import Datum, PlaneProfile
 from nlcl_jax.numerics.mesh.ghost_cells import Mask, Mesh, Point
 from nlcl_jax.numerics.mesh.grid import Grid, Window
@@ -23,11 +23,12 @@ def _bare(grids: tuple[Grid, ...], dtype: DTypeLike) -> Mesh:
     return Mesh(grids, (Window(0, 0),) * axes, (False,) * axes, Constant(), jnp.ones((axes, 2), dtype))
 
 
+def cells_inside(inside: Function, grids: tuple[Grid, ...], dtype: DTypeLike) -> Bool[Array, "*cells"]:
+    return decided(pointwise(inside, jnp.zeros((), dtype), _bare(grids, dtype).points(None)) != 0)
+
+
 def solid_cells(equations: Equations, grids: tuple[Grid, ...], dtype: DTypeLike) -> Mask:
-    if equations.obstacles is None:
-        return None
-    centres = _bare(grids, dtype).points(None)
-    return decided(pointwise(equations.obstacles.inside, jnp.zeros((), dtype), centres) != 0)
+    return None if equations.obstacles is None else cells_inside(equations.obstacles.inside, grids, dtype)
 
 
 def initial_cells(

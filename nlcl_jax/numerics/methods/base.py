@@ -149,5 +149,5 @@ class Method(Tree):
 
 
 def step_for(distance: float, speed: float) -> float:
-    """The time to cover `distance`. Where nothing moves any step will do, and the speed is taken as one."""
-    return distance / (speed or 1.0)
+    """The time to cover `distance`. Where nothing moves any step will do."""
+    return distance / speed if speed else math.inf

@@ -25,6 +25,7 @@ from nlcl_jax.model.system import System
 from nlcl_jax.numerics.mesh.grid import CellCounts, GivenReach, cell_count, grids_for, resolve_reach
 from nlcl_jax.numerics.methods.base import Inputs, Layout, Method, Scheme
 from nlcl_jax.numerics.planning.data import datum_on
+from nlcl_jax.numerics.planning.density_jumps import watch_density_jumps
 from nlcl_jax.numerics.status import Code, SolveError, Status, first_fault
 
 Reach = tuple[tuple[Interval, ...], ...]  # [average][axis]
@@ -55,7 +56,9 @@ class Plan(NamedTuple):
     def with_kernels(self, problem: Problem | System) -> "Plan":
         """The same for the kernels of another problem, of the same classes and within the same reach."""
         kernels = tuple(kernel.traced() for kernel in kernels_of(problem).values())
-        return self._replace(inputs=self.inputs._replace(kernels=_widest(kernels)))
+        return self._replace(
+            inputs=watch_density_jumps(self.inputs._replace(kernels=_widest(kernels)), self.layout)
+        )
 
     def exact_in_time(self) -> "Plan":
         return self._replace(layout=self.layout._replace(extrapolate=False))
@@ -164,7 +167,11 @@ def plan_run(
         grids, tuple(windows for _, windows in resolved), dtype, convolution, tolerance, tolerance > 0
     )
     inputs = Inputs(equations, tuple(kernel.traced() for kernel in kernels.values()), data, scheme)
-    plan = Plan(_widest(inputs), scheme.layout(equations, layout), tuple(bounds for bounds, _ in resolved))
+    plan = Plan(
+        watch_density_jumps(_widest(inputs), layout),
+        scheme.layout(equations, layout),
+        tuple(bounds for bounds, _ in resolved),
+    )
     plan.require_memory()
     for grid in grids:
         if grid.h < 4 * np.finfo(jnp.result_type(float)).eps * max(abs(grid.lo), abs(grid.hi)):

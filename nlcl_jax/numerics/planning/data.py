@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nlcl_jax.backend.compiling import remembered
 from nlcl_jax.backend.formulas.functions import TracedFunction, mixes_points, trace
-from nlcl_jax.backend.tracing import eagerly, is_traced
-from nlcl_jax.model.functions import Function, real, watch_jumps, with_fields
+from nlcl_jax.backend.tracing import eagerly
+from nlcl_jax.model.functions import Function, real, watch_jumps
 from nlcl_jax.model.initial import CellAverages, Datum, PlaneProfile, Profile, Steps
 from nlcl_jax.model.quadrature import gauss_rule
 from nlcl_jax.numerics.mesh.grid import Grid
-
-_mixing: dict[object, bool] = {}  # by formula: whether it was written for the whole array of points
 
 
 def datum_on(
@@ -22,17 +21,18 @@ def datum_on(
 ) -> tuple[Datum | PlaneProfile, np.dtype]:
     """Something with `on_cells`, in the grids' own coordinates, and the precision that it was written in."""
     if isinstance(initial, Steps):
-        shift = lambda end: (end if is_traced(end) else float(end)) - grids[0].origin
-        pieces = tuple((shift(lo), shift(hi), value) for lo, hi, value in initial.pieces)
-        moved = with_fields(initial, pieces=pieces) if grids[0].origin else initial
-        return moved, jnp.result_type(float, *(value for _, _, value in pieces))
+        values = {
+            (type(value), jax.typeof(value) if isinstance(value, jax.Array) else 0): value
+            for *_, value in initial.pieces
+        }
+        return initial.as_table(grids[0].origin), jnp.result_type(float, *values.values())
     if isinstance(initial, Datum):
         return initial, jnp.result_type(float)
     if callable(initial):
         return _of_function(initial, grids, name)
     if np.ndim(initial) == 0:
         if len(grids) == 1:
-            return Steps((-np.inf, np.inf, initial)), jnp.result_type(float, initial)
+            return Steps((-np.inf, np.inf, initial)).as_table(0.0), jnp.result_type(float, initial)
         return _of_function(lambda x: initial, grids, name)
     return _of_array(initial, grids)
 
@@ -71,19 +71,29 @@ def _of_function(fn: Function, grids: tuple[Grid, ...], name: str) -> tuple[Datu
     return Profile(traced, origin[0]) if line else PlaneProfile(traced, origin), written[-1]
 
 
+@remembered
+def _verdict(*formula: object) -> list[bool]:
+    """A place for one answer. The function itself is no key: it may be a new lambda, and hold tracers."""
+    return []
+
+
 def _mixes(fn: Function, traced: TracedFunction) -> bool:
-    key = traced.program, getattr(getattr(fn, "func", fn), "__code__", type(fn))
-    if key not in _mixing:
-        _mixing[key] = mixes_points(fn, 1, jnp.result_type(float))
-    return _mixing[key]
+    """Whether it was written for the whole array of points."""
+    code: Any = getattr(getattr(fn, "func", fn), "__code__", type(fn))
+    verdict = _verdict(traced.program, code)
+    if not verdict:
+        verdict.append(mixes_points(fn, 1, jnp.result_type(float)))
+    return verdict[0]
 
 
 def _on_host(fn: Function, grids: tuple[Grid, ...]) -> np.ndarray:
     """The cell averages of a function that JAX cannot trace. One that needs all points at once gets the centres."""
 
     def on_array(*x: np.ndarray) -> np.ndarray:
-        values = np.asarray(fn(x[0] if len(x) == 1 else np.stack(x)))
-        return values.astype(np.result_type(values, 1.0), casting="same_kind").reshape(x[0].shape)
+        values: Any = np.ma.asarray(fn(x[0] if len(x) == 1 else np.stack(x)))
+        return (
+            values.astype(np.result_type(values, 1.0), casting="same_kind").filled(np.nan).reshape(x[0].shape)
+        )
 
     one_by_one = np.vectorize(lambda *x: float(fn(x[0] if len(x) == 1 else np.array(x))), otypes=[float])
     centres = np.meshgrid(*(grid.centres() for grid in grids), indexing="ij")

@@ -75,7 +75,12 @@ def first_step(plan: Plan, resolution: Resolution) -> float:
         for axis, grid in enumerate(grids)
     ]
     if min(steps) == math.inf:
-        steps = [scheme.default_dt(Norms(0, 0, 0, 0, 0), grid, local) for grid in grids]
+        # Nothing moves yet. The one speed that has the problem's units is that which crosses the domain in the run.
+        speeds = [(grid.hi - grid.lo) / (resolution.end - resolution.start or 1.0) for grid in grids]
+        steps = [
+            scheme.default_dt(Norms(0, v, 0, v, v), grid, local)
+            for v, grid in zip(speeds, grids, strict=True)
+        ]
     diffusion = max(
         (float(one.diffusion) for one in equations.species if one.diffusion is not None), default=0.0
     )

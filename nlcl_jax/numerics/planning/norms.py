@@ -19,6 +19,7 @@ from nlcl_jax.numerics.mesh.ghost_cells import Point
 from nlcl_jax.numerics.mesh.grid import Grid, cell_count
 from nlcl_jax.numerics.methods.base import Norms
 from nlcl_jax.numerics.operators.laws import Averages, Laws, extent, finite, with_entry
+from nlcl_jax.numerics.planning.obstacles import open_points, solid_mask
 
 _STATES = 65
 
@@ -46,7 +47,7 @@ def _term(
 ) -> tuple[Float[Array, "5"], Array]:
     """The `Norms` of one product, and whether its flux, that flux's slope and its speed are numbers throughout."""
     equations, (least, top) = laws.equations, laws.densities[i]
-    share = np.linspace(0, 1, _STATES, dtype=t.dtype).reshape(1, *[1] * len(x), -1)
+    share = np.linspace(0, 1, _STATES, dtype=t.dtype).reshape(1, 1, -1)
     rho = least * (1 - share) + top * share
     tied = [k for k, mean in enumerate(equations.averages) if (k, 0) not in sensitivities]
 
@@ -73,7 +74,7 @@ def _term(
         _sup(v),
         _sup(f) * steepest,
         _sup(df * v + f * dv),
-        _sup(f * v) / jnp.where(size > 0, size, 1),
+        _sup(f * v) / jnp.where(size > 0, size, jnp.inf),
     ]
     return jnp.stack(norms), jnp.stack([sound(f), sound(df), sound(v) | (len(equations.averages) > 1)])
 
@@ -84,7 +85,7 @@ def _sampled(
     data: Sequence[Datum | PlaneProfile],
     grids: tuple[Grid, ...],
     t: Array,
-    x: Point,
+    places: tuple[Point, ...],
     boundary_times: Array,
     gradients: dict[tuple[int, int], Slopes],
 ) -> PyTree[Array]:
@@ -92,19 +93,21 @@ def _sampled(
     points, rho = data_points(
         equations, grids, initial_cells(data, grids, t.dtype, solid), solid, boundary_times
     )
-    laws, axes = Laws(equations, t[0], points, rho, 0.0), len(grids)
-    along = lambda values, axis: values.reshape([-1 if k == axis else 1 for k in range(axes + 2)])
-    t, x = along(t, 0), tuple(along(values, 1 + axis) for axis, values in enumerate(x))
+    laws = Laws(equations, t[0], points, rho, 0.0)
+    along = lambda values, axis: values.reshape(
+        [-1 if k == axis else 1 for k in range(3)]
+    )  # [time, point, state]
+    t, (*faces, x) = along(t, 0), (tuple(along(values, 1) for values in own) for own in places)
     # Several species are sampled only where the data put them together: a law may be undefined elsewhere.
     extremes = jnp.stack([pick(u) for u in rho for pick in (jnp.argmin, jnp.argmax)])
     picked = jnp.concatenate([extremes, jnp.linspace(0, rho[0].size - 1, _STATES).astype(extremes.dtype)])
-    states = tuple(along(u[picked], axes + 1) for u in rho)
-    there = tuple(along(values[picked], axes + 1) for values in points)
+    states = tuple(along(u[picked], 2) for u in rho)
+    there = tuple(along(values[picked], 2) for values in points)
 
     def spread(ends: Array, order: int) -> Array:
         """Values across a range, each average's in another order, so that together they come near the corners."""
         share = (np.arange(_STATES) * (1, 31, 17, 49, 23, 41)[order % 6] % _STATES) / (_STATES - 1)
-        return along(ends[0] + (ends[1] - ends[0]) * share.astype(t.dtype), axes + 1)
+        return along(ends[0] + (ends[1] - ends[0]) * share.astype(t.dtype), 2)
 
     entries = [(k, e) for k, mean in enumerate(equations.averages) for e in range(mean.entries)]
     c: Averages = tuple((0.0,) * mean.entries for mean in equations.averages)
@@ -131,7 +134,10 @@ def _sampled(
         return found
 
     found = [
-        [[_term(laws, term, i, t, x, c, sensitivities(i)) for term in terms] for terms in one.terms]
+        [
+            [_term(laws, term, i, t, at, c, sensitivities(i)) for term in terms]
+            for terms, at in zip(one.terms, faces, strict=True)
+        ]
         for i, one in enumerate(equations.species)
     ]
     stiffness = jnp.zeros((), t.dtype)
@@ -160,9 +166,13 @@ def sample_norms(
     boundary_times: np.ndarray,
     gradients: dict[tuple[int, int], Slopes],
 ) -> tuple[list[list[Norms]], float]:
-    """The norms of each species along each axis, and how fast the sources act, at the times `t` and the points `x`."""
+    """The norms of each species along each axis, and how fast the sources act, at the times `t` and near `x`."""
+    places = (tuple(own[:1] for own in x),) * (len(grids) + 1)
+    if any(fn.degree(PLACE) for name, fn in equations.functions() if name != "boundary"):
+        solid = None if equations.inside is None else solid_mask(equations.inside, grids, t.dtype)
+        places = tuple(open_points(equations, grids, solid, x, axis) for axis in (*range(len(grids)), None))
     with eagerly(), jax.debug_nans(False):
-        sampled = _sampled(equations, data, grids, t, tuple(x), boundary_times, gradients)
+        sampled = _sampled(equations, data, grids, t, places, boundary_times, gradients)
     found, stiffness, ranges, numbers = jax.tree.map(np.asarray, sampled)
     if not numbers:
         raise ValueError(

@@ -32,7 +32,7 @@ def entropy_residual(
     result has the shape `k.shape + rho.shape`. It works under `jit` and `vmap`; `dt` and `reach` are as in `solve`.
     """
     check_papers_form(problem, "The entropy inequality")
-    rho = checks.vector(rho, "rho")
+    rho = checks.vector(rho, "rho", checks.intervals(problem.domain))
     plan = plan_run(with_fields(problem, initial=rho), LaxFriedrichs(blend), rho.size, reach, "auto", None)
     cells = plan.sound_method(0.0, checks.time_step(dt))
     dtype = plan.layout.dtype
