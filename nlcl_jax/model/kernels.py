@@ -229,7 +229,8 @@ class Tabulated(_OnInterval):
 
     def __init__(self, values: ArrayLike, a: Scalar, b: Scalar, *, normalize: bool = True) -> None:
         super().__init__(a, b)
-        self.values = checks.vector(values, "Tabulated: values")
+        support = None if is_traced((a, b)) else (float(a), float(b))
+        self.values = checks.vector(values, "Tabulated: values", [support])
         self.normalize = normalize
         if normalize and not is_traced(self.values) and not normalisable(self.values):
             raise ValueError(

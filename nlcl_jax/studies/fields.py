@@ -46,7 +46,8 @@ def _cell_averages(
     if callable(given):
         with jax.enable_x64(True):
             given = datum_on(given, grids, f"{name}(x)")[0].on_cells(*(grid.faces() for grid in grids))
-    averages, shape = np.asarray(checks.vector(given, name, len(grids)), float), tuple(g.cells for g in grids)
+    sides, shape = [(g.position(0), g.position(g.cells)) for g in grids], tuple(g.cells for g in grids)
+    averages = np.asarray(checks.vector(given, name, sides), float)
     if np.any(np.mod(averages.shape, shape)):
         has = f"length {averages.size}" if averages.ndim == 1 else f"shape {averages.shape}"
         raise ValueError(

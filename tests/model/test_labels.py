@@ -51,6 +51,10 @@ def test_a_row_is_placed_by_its_labels(given):
     np.testing.assert_array_equal(taken(given), FIELD[:, 0])
 
 
+def test_a_table_of_a_kernel_is_placed_by_its_labels():
+    np.testing.assert_array_equal(nl.Tabulated(ROW[::-1], 0, 3).values, FIELD[:, 0])
+
+
 @pytest.mark.parametrize(
     ("given", "words"),
     [
