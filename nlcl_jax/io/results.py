@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree, Shaped
 from numpy.typing import ArrayLike
@@ -160,7 +159,7 @@ def to_xarray(solution: Solution) -> xr.Dataset:
 
 def _for_jax(values: Shaped[np.ndarray, "..."]) -> Numbers:
     """Without x64, JAX would round a float64 file to float32, so that stays in NumPy."""
-    return jnp.asarray(values) if jax.dtypes.canonicalize_dtype(values.dtype) == values.dtype else values
+    return jax.device_put(values) if jax.dtypes.canonicalize_dtype(values.dtype) == values.dtype else values
 
 
 def from_xarray(dataset: xr.Dataset, array: Callable[[np.ndarray], Numbers] = _for_jax) -> Solution:

@@ -11,9 +11,27 @@ import xarray as xr
 from PIL import Image
 
 import nlcl_jax as nl
+from nlcl_jax.io.scenario import read_scenario
+from tests.same_model import assert_same_model
 
 STORED = Path(__file__).parents[1] / "io" / "version_2"
-TIMES = [0, 0.125, 0.25]
+# As small as each kind of sweep allows, since a sweep's test spends its time in tracing the model.
+PAIR = """version = 1
+parameters = { rate = 0.5, look = 0.25 }
+units = { x = "km", density = "veh/km", parameters = { rate = "1/km" } }
+problem.domain = [0, 2]
+species.slow = { flux = "rho", speed = "1 - near", source = "-rate * slow", initial = "0.5 - x / 5" }
+species.fast = { flux = "rho", speed = 2, initial = "0.1 + x / 5" }
+averages.near.kernel = { type = "look-ahead", length = "look" }
+numerics = { scheme = "lax-friedrichs", cells = 16, dt = 0.015625, times = [0, 0.25] }
+"""
+SQUARE = """version = 1
+parameters.radius = 0.5
+problem.domain = [[0, 2], [-1, 1]]
+species.people = { flux = "rho", speed = "[1 - c, 0.5]", initial = "0.3 + x * y / 10" }
+averages.c.kernel = { type = "radial", profile = "1 - s", radius = "radius" }
+numerics = { scheme = "lax-friedrichs", cells = [6, 4], dt = 0.015625, times = [0, 0.25] }
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -48,8 +66,7 @@ def lanes(rate=1.0, look=0.25):
         "near": nl.Average(nl.LookAhead(look, "linear"), lambda t, x, rho: rho["slow"]),
         "far": nl.Average(nl.Box(-0.5, 0)),
     }
-    system = nl.System({"slow": slow, "fast": fast}, averages, (0, 2), (nl.Outflow(), nl.Wall(0.5)))
-    return nl.solve(system, nl.Godunov(), TIMES, cells=16, dt=1 / 128)
+    return nl.System({"slow": slow, "fast": fast}, averages, (0, 2), (nl.Outflow(), nl.Wall(0.5)))
 
 
 def room(radius=0.5):
@@ -66,12 +83,11 @@ def room(radius=0.5):
         "g": nl.Average(nl.Radial(lambda s: (1 - s**2) ** 3, radius, (-0.1, 0)), gradient=True),
         "c": nl.Average(nl.Product(nl.Box(-0.5, 0), nl.Dirac())),
     }
-    cell = lambda x, at: (jnp.abs(x - jnp.array(at)) < 0.01).all()
-    obstacles = nl.Obstacles(lambda x: cell(x, (2.125, 0.75)) | cell(x, (1.125, -0.25)), 1.0)
+    block = lambda x: (x[0] > 2) & (x[0] < 2.25) & (x[1] > 0.5)
+    obstacles = nl.Obstacles(lambda x: block(x) | (jnp.hypot(x[0] - 1.1, x[1] + 0.25) < 0.1), 1.0)
     bottom = nl.Prescribed(lambda t, x: 0.3 + 0.05 * x[0] + 0.1 * x[1] * t)
     sides = (nl.Wall(1.0), nl.Outflow()), (bottom, nl.Wall(1.0))
-    system = nl.System({"people": people}, averages, ((0, 3), (-1, 1)), sides, obstacles)
-    return nl.solve(system, nl.Godunov(), TIMES, cells=(12, 4), dt=1 / 32)
+    return nl.System({"people": people}, averages, ((0, 3), (-1, 1)), sides, obstacles)
 
 
 def assert_same(first, second):
@@ -81,20 +97,16 @@ def assert_same(first, second):
 
 
 @pytest.mark.parametrize("model", [lanes, room])
-def test_the_stored_run_of_a_scenario_is_the_library_call(model):
-    assert_same(nl.load(f"{model.__name__}.nc"), model())
-
-
-def test_a_run_of_a_system(nlcl):
-    assert nlcl("run lanes.toml --out again.nc").err == ""
-    assert_same(nl.load("again.nc"), nl.load("lanes.nc"))
+def test_a_scenario_states_the_librarys_model(model):
+    assert_same_model(read_scenario(f"{model.__name__}.toml").problem(), model())
 
 
 @pytest.mark.parametrize("name", ["lanes", "room"])
-def test_a_run_goes_on_as_if_never_stopped(nlcl, name):
-    whole = xr.load_dataset(f"{name}.nc")
-    whole.isel(t=[0, 1], species=slice(None, None, -1)).to_netcdf("part.nc", engine="h5netcdf")
-    assert nlcl(f"run {name}.toml --from part.nc --out part.nc").err == ""
+def test_a_run_that_is_stopped_and_goes_on_equals_the_stored_one(nlcl, name):
+    whole = xr.load_dataset(f"{name}.nc").isel(t=[1, 2])
+    assert nlcl(f"run {name}.toml --times 0.125 --out part.nc").err == ""
+    xr.load_dataset("part.nc").isel(species=slice(None, None, -1)).to_netcdf("part.nc", engine="h5netcdf")
+    assert nlcl(f"run {name}.toml --from part.nc --times 0.25 --out part.nc").err == ""
     continued = xr.load_dataset("part.nc")
     xr.testing.assert_allclose(continued, whole, rtol=0, atol=1e-12)
     assert all(continued[key].attrs.get("units") == whole[key].attrs.get("units") for key in whole.variables)
@@ -116,9 +128,11 @@ def test_stored_results_open_with_their_units():
 
 
 def test_a_sweep_of_a_system(nlcl):
-    nlcl("sweep lanes.toml --vary rate=0.49999:0.50001:3 --vary look=0.1,0.25 --derivatives -o a.nc -o a.csv")
+    Path("pair.toml").write_text(PAIR)
+    nlcl("run pair.toml")
+    nlcl("sweep pair.toml --vary rate=0.49999:0.50001:3 --vary look=0.1,0.25 --derivatives -o a.nc -o a.csv")
     sweep = xr.load_dataset("a.nc")
-    point, alone = sweep.isel(rate=1, look=1), lanes(0.5)
+    point, alone = sweep.isel(rate=1, look=1), nl.load("pair.nc")
     for name in alone.rho:
         assert_same(point["rho"].sel(species=name).values, alone.rho[name][-1])
     gained = sweep["mass_in"] - sweep["mass_out"] + sweep["source"]
@@ -131,17 +145,22 @@ def test_a_sweep_of_a_system(nlcl):
 
 
 def test_a_sweep_in_the_plane(nlcl):
-    said = nlcl("sweep room.toml --vary radius=-1,0.3,0.5")
+    Path("square.toml").write_text(SQUARE)
+    nlcl("run square.toml")
+    said = nlcl("sweep square.toml --vary radius=-1,0.3,0.5")
     assert "1 of 3 points failed" in said.err
-    point, alone = xr.load_dataset("room-sweep.nc").sel(radius=0.5, species="people"), nl.load("room.nc")
+    point, alone = xr.load_dataset("square-sweep.nc").sel(radius=0.5, species="people"), nl.load("square.nc")
     assert_same(point["rho"].values, alone.rho["people"][-1])
     assert_same(point["mass_in_bottom"].values, alone.boundary_flux["people"][:, 2])
     assert_same(point["peak"].values, alone.rho["people"].max(axis=(1, 2)))
-    nlcl("plot room-sweep.nc --variable rho --at radius=0.5")
+    nlcl("plot square-sweep.nc --variable rho --at radius=0.5")
+    for flow in ("flow", "no-flow"):
+        nlcl(f"plot square.nc --kind map --{flow} --out {flow}.svg")
+    assert "Quiver" in Path("flow.svg").read_text() and "Quiver" not in Path("no-flow.svg").read_text()
 
 
 @pytest.mark.parametrize(
-    "arguments", ["lanes.nc --kind kernel -o a.png", "lanes.nc -o a.png", "room.nc -o a.gif"]
+    "arguments", ["lanes.nc --kind kernel -o a.png", "lanes.nc -o a.png", "room.nc --no-flow -o a.gif"]
 )
 def test_pictures(nlcl, arguments):
     nlcl(f"plot {arguments}")

@@ -1,6 +1,5 @@
 import inspect
 import re
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -9,6 +8,7 @@ import pytest
 
 import nlcl_jax as nl
 from nlcl_jax.io.scenario.file import MAX_BYTES, example, examples, parse_scenario, read_scenario
+from tests.same_model import assert_same_model
 
 BASE = (Path(__file__).parent / "version_1" / "scenario.toml").read_text()
 KERNEL = 'type = "look-ahead"\nlength = 0.125\nshape = "linear"'
@@ -30,18 +30,13 @@ def test_an_example_is_its_preset(name):
     assert scenario.parameters == {key: value for key, value in defaults.items() if key != "shape"}
     # Other values than the defaults, or a parameter in the wrong place could pass.
     values = {key: 0.9 * value + 0.01 for key, value in scenario.parameters.items()}
+    assert_same_model(scenario.problem(**values), preset(**values))
 
-    def final(problem):
-        cells = 40 if np.ndim(problem.domain) == 1 else (32, 16)
-        step = nl.stepper(problem, nl.LaxFriedrichs(), cells=cells, dt=0.002)
-        return (
-            step.x,
-            step.y,
-            jax.lax.fori_loop(0, 300, lambda n, rho: step(rho, 0.002 * n.astype(float)), step.initial),
-        )
 
-    ours, theirs = jax.jit(lambda: (final(scenario.problem(**values)), final(preset(**values))))()
-    jax.tree.map(partial(np.testing.assert_allclose, rtol=0, atol=1e-13, equal_nan=False), ours, theirs)
+@pytest.mark.parametrize("change", [("9 * t", "9.01 * t"), ("linear", "constant"), ("0.8]", "0.81]")])
+def test_the_comparison_of_models_sees_a_small_change(change):
+    with pytest.raises(AssertionError):
+        assert_same_model(edited(*change).problem(), parse_scenario(BASE).problem())
 
 
 @pytest.mark.parametrize(
