@@ -34,7 +34,7 @@ def _described(part, samples, numbers, field=None):
     if callable(part) and field in samples and not isinstance(part, nl.Steps):
         numbers.append(jax.vmap(part)(*samples[field]))
         return "function"
-    if field in ("initial", "value", "rate") and not callable(part) and np.ndim(part) == 0:  # a constant, which a formula may state too
+    if field in ("initial", "value", "rate") and isinstance(part, float | int | np.number):  # a constant
         numbers.append(np.full(POINTS, part))
         return "function"
     if isinstance(part, dict):

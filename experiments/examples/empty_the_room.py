@@ -14,7 +14,7 @@ import numpy as np
 import nlcl_jax as nl
 
 TIMES = np.linspace(0, 8, 81)
-GUESS, RATE, STEPS = 0.1, 0.1, 12
+GUESS, RATE, STEPS = 0.1, 0.1, 5
 
 
 @partial(jax.jit, static_argnums=1)

@@ -1,5 +1,6 @@
 """How traffic depends on how far drivers look ahead: the field ∂ρ/∂a for the kernel Bump(a, 0)."""
 
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -13,17 +14,18 @@ A = -0.25
 TIMES = np.linspace(0, 10, 201)
 
 
-def run(a, cells):
-    return nl.solve(nl.presets.traffic(a=a), nl.Godunov(), TIMES, cells=cells, reach=(-0.5, 0.0))
+@partial(jax.jit, static_argnums=1)
+@partial(
+    jax.jacfwd, has_aux=True
+)  # one parameter and many outputs: forward mode gives the whole field in one run
+def sensitivity(a, cells):
+    """∂ρ/∂a, and the solution."""
+    solution = nl.solve(nl.presets.traffic(a=a), nl.Godunov(), TIMES, cells=cells, reach=(-0.5, 0.0))
+    return solution.rho, solution
 
 
 def main(cells=1000, folder=Path("figures")):
-    # One parameter and many outputs: forward mode gives the whole field in one run.
-    def density(a):
-        solution = run(a, cells)
-        return solution.rho, solution
-
-    slope, solution = jax.jit(jax.jacfwd(density, has_aux=True))(A)
+    slope, solution = sensitivity(A, cells)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), sharey=True, layout="constrained")
     picture = left.pcolormesh(solution.x, solution.t, solution.rho)

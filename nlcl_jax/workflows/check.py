@@ -127,8 +127,8 @@ def _plane(cells: tuple[int, int] = (192, 128), lengths: tuple[float, float] = (
     return Case("plane", compute, np.exp(1j * phase).imag, 0.04, cells[0] * cells[1] * _steps(sum(cells)))
 
 
-def cases(members: int = 64) -> list[Case]:
-    lengths = np.linspace(0.05, 0.19, members)
+def cases() -> list[Case]:
+    lengths = np.linspace(0.05, 0.19, 64)
     return [_one_run(), _batch(lengths), _gradient(), _sweep(lengths), _plane()]
 
 

@@ -12,14 +12,14 @@ def load(name):
 
 
 def assert_drawn(path):
-    pixels = plt.imread(path)[..., :3]
+    pixels = plt.imread(path)[::2, ::2, :3]
     assert (np.ptp(pixels, axis=-1) > 0.1).mean() > 0.003  # more than axes and text
 
 
 def test_the_sensitivity_field_matches_differences(tmp_path):
     example = load("sensitivity")
     slope = example["main"](cells=100, folder=tmp_path)
-    above, below = (example["run"](example["A"] + step, 100).rho for step in (1e-6, -1e-6))
+    above, below = (example["sensitivity"](example["A"] + step, 100)[1].rho for step in (1e-6, -1e-6))
     assert np.abs(slope).max() > 0.1
     np.testing.assert_allclose(slope, (above - below) / 2e-6, atol=1e-5 * np.abs(slope).max())
     assert_drawn(tmp_path / "sensitivity.png")

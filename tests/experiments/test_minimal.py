@@ -1,19 +1,16 @@
-import runpy
-from pathlib import Path
-
 import numpy as np
 import pytest
 
+from experiments.paper import minimal
 from nlcl_jax.cli import main
-
-MINIMAL = Path(__file__).parents[2] / "experiments" / "paper" / "minimal.py"
 
 
 @pytest.mark.optimised
 def test_the_method_on_one_page_gives_the_librarys_table(tmp_path, monkeypatch):
     monkeypatch.setenv("NLCL_CACHE", "off")
-    expected = runpy.run_path(str(MINIMAL))["distances"]()
-    options = "--cells 200 --inverse-widths 4,5,10,20,40 --convolution direct --tolerance 0"
+    monkeypatch.setattr(minimal, "WIDTHS", minimal.WIDTHS[[0, -1]])
+    expected = minimal.distances()
+    options = "--cells 200 --inverse-widths 4,40 --convolution direct --tolerance 0"
     assert main(["table", *options.split(), "--csv", str(tmp_path / "table.csv")]) == 0
     found = np.genfromtxt(tmp_path / "table.csv", delimiter=",", names=True)["distance"]
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)

@@ -200,8 +200,12 @@ TOKENS = [
 ]
 
 
+# Left to choose from all of Unicode, Hypothesis would first spend seconds on a table of it.
+ODD_CHARACTERS = "".join(map(chr, [*range(0x250), *range(0x250, 0x20000, 211)]))
+
+
 @settings(max_examples=400)
-@given(st.text(max_size=20) | st.lists(st.sampled_from(TOKENS), max_size=10).map("".join))
+@given(st.text(ODD_CHARACTERS, max_size=20) | st.lists(st.sampled_from(TOKENS), max_size=10).map("".join))
 def test_any_text_is_a_number_or_a_located_fault(text):
     assume(text.strip())
     try:
