@@ -3,15 +3,15 @@
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from numpy.typing import ArrayLike
 
-from nlcl_jax.cli.written import say_written
-from nlcl_jax.host.files import atomic_write, check_writable, unused_name
-from nlcl_jax.host.interrupt import deferred_interrupt
+from nlcl_jax.cli.written import write_files
+from nlcl_jax.host.files import check_writable, unused_name, write_text
 from nlcl_jax.studies.accuracy.refinement import StudyInterrupted
 
 if TYPE_CHECKING:
@@ -63,14 +63,12 @@ class TableFiles:
     def write(self, columns: Mapping[str, ArrayLike], draw: Callable[[], "Axes"], latex: str = "") -> None:
         from nlcl_jax.io.csv_files import write_csv
 
-        with deferred_interrupt():
-            if self.csv is not None:
-                write_csv(columns, self.csv, missing="", bare_integers=True)
-            if self.latex is not None:
-                with atomic_write(self.latex) as scratch:
-                    scratch.write_text(latex, encoding="utf-8")
-            if self.plot is not None:
-                from nlcl_jax.plotting.figures import save_picture
+        def write_picture(path: Path) -> None:
+            from nlcl_jax.plotting.figures import save_picture
 
-                save_picture(draw(), self.plot)
-            say_written(self.csv, self.latex, self.plot)
+            save_picture(draw(), path)
+
+        write_columns = partial(write_csv, columns, missing="", bare_integers=True)
+        write_files(
+            [(self.csv, write_columns), (self.latex, partial(write_text, latex)), (self.plot, write_picture)]
+        )

@@ -113,3 +113,9 @@ def atomic_write(path: str | os.PathLike[str], keep: bool = False) -> Iterator[P
             if not whole:
                 with suppress(OSError):
                     scratch.unlink()
+
+
+def write_text(text: str, path: str | os.PathLike[str]) -> None:
+    """Write `text` in UTF-8, whole or not at all."""
+    with atomic_write(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")

@@ -12,14 +12,14 @@ from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.plotting import line
-from nlcl_jax.plotting.densities import Densities
 from nlcl_jax.plotting.figures import legend, legend_label, literal, spread
 from nlcl_jax.plotting.plane import Scene
+from nlcl_jax.plotting.plotted_run import PlottedRun
 
 Show = Callable[[int], object]  # makes a picture show one output time
 
 
-def _on_the_line(figure: Figure, run: Densities) -> list[Show]:
+def _on_the_line(figure: Figure, run: PlottedRun) -> list[Show]:
     figure.set_size_inches(6.4, 3.8)
     ax = figure.subplots()
     shows: list[Show] = [lambda row: ax.set_title(literal(run.moment(row)), loc="left", y=1.0)]
@@ -28,7 +28,7 @@ def _on_the_line(figure: Figure, run: Densities) -> list[Show]:
         (curve,) = ax.plot(run.x, rho[0], color=run.colour(name), label=legend_label(name))
         ax.update_datalim([(run.x[0], rho.min()), (run.x[0], rho.max())])
         shows.append(lambda row, curve=curve, rho=rho: curve.set_ydata(rho[row]))  # type: ignore[misc]
-    line.frame(ax, run)
+    line.label_axes(ax, run)
     if run.species != [""]:
         legend(ax)
     return shows
@@ -59,7 +59,7 @@ def animate(
 
     `species`, `problem`, `flow` and `units` are as for `plot_solution`.
     """
-    run = Densities(solution, species, units)
+    run = PlottedRun(solution, species, units)
     if Path(path).suffix.lower() != ".gif":
         raise ValueError(f"cannot write {path}: the name of an animation must end in .gif.")
     if len(run.t) < 2:

@@ -6,7 +6,6 @@ from jaxtyping import Int
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from nlcl_jax.plotting.densities import Densities
 from nlcl_jax.plotting.figures import (
     SOLID,
     Panels,
@@ -19,9 +18,10 @@ from nlcl_jax.plotting.figures import (
     new_axes,
     panels,
 )
+from nlcl_jax.plotting.plotted_run import PlottedRun
 
 
-def frame(ax: Axes, run: Densities) -> None:
+def label_axes(ax: Axes, run: PlottedRun) -> None:
     """Label the axes of the density against x, and shade the obstacles."""
     ax.set(xlabel=run.label("x"), ylabel=run.label("rho"))
     ax.margins(x=0)
@@ -32,7 +32,7 @@ def frame(ax: Axes, run: Densities) -> None:
             ax.axvspan(run.x[first] - half, run.x[past - 1] + half, color=SOLID, linewidth=0, zorder=3)
 
 
-def _curves_by_species(ax: Axes, run: Densities, rows: Int[np.ndarray, " rows"], style: Style) -> None:
+def _curves_by_species(ax: Axes, run: PlottedRun, rows: Int[np.ndarray, " rows"], style: Style) -> None:
     """A colour for each species, which is paler at earlier times."""
     strengths = np.linspace(1, 0.25, len(rows))[::-1]
     for name, rho in run.rho().items():
@@ -54,20 +54,20 @@ def _curves_by_species(ax: Axes, run: Densities, rows: Int[np.ndarray, " rows"],
     legend(ax, handles=keys)
 
 
-def draw_snapshots(run: Densities, rows: Int[np.ndarray, " rows"], ax: Panels | None, style: Style) -> Axes:
+def draw_snapshots(run: PlottedRun, rows: Int[np.ndarray, " rows"], ax: Panels | None, style: Style) -> Axes:
     (name, rho), *others = run.rho().items()
     ax = new_axes() if ax is None else panels(ax, 1, "the snapshots")[0]
     if others:
         _curves_by_species(ax, run, rows, style)
     else:
         draw_family(ax, run.x, rho[rows], "t", run.t[rows], run.units.get("t"), **style)
-    frame(ax, run)
+    label_axes(ax, run)
     if name and not others:
         ax.set_title(literal(name))
     return ax
 
 
-def draw_maps(run: Densities, ax: Panels | None, style: Style) -> Panels:
+def draw_maps(run: PlottedRun, ax: Panels | None, style: Style) -> Panels:
     densities = run.rho()
     if len(run.t) < 2:
         raise ValueError("an x–t map needs at least two output times. Solve with more, or plot snapshots.")

@@ -14,8 +14,8 @@ from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.schemes.godunov import Godunov
 from nlcl_jax.numerics.stepper import stepper
-from nlcl_jax.plotting.densities import Densities
 from nlcl_jax.plotting.figures import COLOUR_MAP, SOLID, Panels, Style, literal, panels
+from nlcl_jax.plotting.plotted_run import PlottedRun
 
 ARROWS = 400  # about so many in a picture
 FAINTEST = 0.03  # a shorter arrow, as a fraction of the longest, would be a mere dot
@@ -28,7 +28,7 @@ class Scene:
     """
 
     def __init__(
-        self, run: Densities, rows: Sequence[int], problem: Problem | System | None, flow: bool
+        self, run: PlottedRun, rows: Sequence[int], problem: Problem | System | None, flow: bool
     ) -> None:
         self.run, self.rows, self.problem, self.rho = run, list(rows), problem, run.rho()
         solid = run.solution.solid

@@ -14,7 +14,6 @@ from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.plotting import line, plane
-from nlcl_jax.plotting.densities import Densities
 from nlcl_jax.plotting.figures import (
     Panels,
     Style,
@@ -26,11 +25,12 @@ from nlcl_jax.plotting.figures import (
     new_axes,
     spread,
 )
+from nlcl_jax.plotting.plotted_run import PlottedRun
 
 KINDS = ("snapshots", "map", "diagnostics")
 
 
-def _diagnostics(run: Densities, ax: Panels | None, style: Style) -> Panels:
+def _diagnostics(run: PlottedRun, ax: Panels | None, style: Style) -> Panels:
     solution = run.solution
     curves = {
         run.label("mass", "mass"): run.each(solution.mass),
@@ -64,7 +64,7 @@ def _diagnostics(run: Densities, ax: Panels | None, style: Style) -> Panels:
     return ax
 
 
-def _usual_rows(run: Densities, kind: str, ax: Panels | None) -> Int[np.ndarray, " rows"]:
+def _usual_rows(run: PlottedRun, kind: str, ax: Panels | None) -> Int[np.ndarray, " rows"]:
     """The output times to show when none are asked for."""
     if not run.plane:
         return spread(len(run.t), 5 if len(run.species) == 1 else 3)
@@ -99,7 +99,7 @@ def plot_solution(
     kind = choose(kind, KINDS, "kind of plot")
     if times is not None and kind != "snapshots":
         raise ValueError(f"times picks snapshots, and does not apply to the {kind}. Leave it out.")
-    run = Densities(solution, species, units)
+    run = PlottedRun(solution, species, units)
     if kind == "diagnostics":
         return _diagnostics(run, ax, style)
     rows = _usual_rows(run, kind, ax) if times is None else np.unique(nearest(run.t, times))

@@ -33,23 +33,23 @@ CELLS = 1024
 # How far a result may be from that of the CPU in float64. The wave magnifies rounding by 1/ε.
 AGREEMENT = {"float64": 1e-9, "float32": 1e-3}
 
-Values = Float[np.ndarray, "..."]
+Answer = Float[np.ndarray, "..."]
 
 
 class Case(NamedTuple):
     name: str
     compute: Callable[[], ArrayLike]
-    exact: Values
+    exact: Answer
     allowed: float  # the scheme's own error on this grid, with some room, as `distance` measures it
     updates: int  # cells times steps
 
 
-def distance(values: Values, reference: Values) -> float:
+def distance(values: Answer, reference: Answer) -> float:
     """The relative L1 distance. It is NaN if a value is."""
     return float(np.abs(values - reference).sum() / np.abs(reference).sum())
 
 
-def _centres(cells: int) -> Values:
+def _centres(cells: int) -> Answer:
     return (np.arange(cells) + 0.5) / cells
 
 
@@ -79,7 +79,7 @@ def _symbol(length: ArrayLike) -> Complex[np.ndarray, "..."]:
     return np.expm1(phase) / phase
 
 
-def _exact_wave(length: ArrayLike) -> Values:
+def _exact_wave(length: ArrayLike) -> Answer:
     growth = np.exp(-1j * K * END * (1 - MEAN - MEAN * _symbol(length)))
     return np.multiply.outer(growth, np.exp(1j * K * _centres(CELLS))).imag
 
@@ -92,7 +92,7 @@ def _one_run() -> Case:
     return Case("solve", lambda: _final(problem, Muscl(), cells), exact, 2e-4, cells * _steps(cells))
 
 
-def _batch(lengths: Values) -> Case:
+def _batch(lengths: Answer) -> Case:
     batch = jax.jit(jax.vmap(partial(_wave, scheme=Muscl(), convolution="fft")))
     return Case(
         "batch", lambda: batch(lengths), _exact_wave(lengths), 0.015, lengths.size * CELLS * _steps(CELLS)
@@ -106,7 +106,7 @@ def _gradient(length: float = 0.15) -> Case:
     return Case("gradient", lambda: slope(length), (above - below) / 2e-5, 0.02, CELLS * _steps(CELLS))
 
 
-def _sweep(lengths: Values) -> Case:
+def _sweep(lengths: Answer) -> Case:
     point = lambda length: {"wave": _wave(length, Godunov())}
     compute = lambda: sweep(point, {"length": lengths}, progress=False)["wave"].values
     return Case("sweep", compute, _exact_wave(lengths), 0.015, lengths.size * CELLS * _steps(CELLS))
@@ -156,7 +156,7 @@ class Outcome(NamedTuple):
     updates_per_second: float | None = None
 
 
-def _timed(case: Case) -> tuple[Values, float]:
+def _timed(case: Case) -> tuple[Answer, float]:
     """The result and the seconds of a second call, since the first one compiles."""
     np.asarray(case.compute())
     began = time.perf_counter()

@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import BeforeValidator, PlainValidator, StrictInt, StrictStr
 
 from nlcl_jax.calibration.readers.options import CHOICES, Options
-from nlcl_jax.io.scenario.checks import Number, Table, number, one_of
+from nlcl_jax.io.scenario.checks import Number, TomlTable, number, one_of
 
 
 def _code(value: object) -> float | str:
@@ -35,7 +35,7 @@ Codes = Annotated[
 ]
 
 
-class DataTable(Table):
+class DataTable(TomlTable):
     """The arguments of `read_measurements`, but for its files."""
 
     quantity: Annotated[str, one_of(CHOICES["quantity"], "quantity")] | None = None

@@ -10,7 +10,7 @@ from nlcl_jax.calibration.fits.models import check_model
 from nlcl_jax.calibration.fits.predictor import Solver
 from nlcl_jax.calibration.fits.road import Lanes, Ramps
 from nlcl_jax.calibration.scenario.data_table import DataTable
-from nlcl_jax.io.scenario.checks import Number, Positive, Table, count, is_plane, one_of, validated
+from nlcl_jax.io.scenario.checks import Number, Positive, TomlTable, count, is_plane, one_of, validated
 from nlcl_jax.io.scenario.file import Scenario
 from nlcl_jax.io.scenario.formula import parse
 from nlcl_jax.model.boundaries import Outflow
@@ -38,7 +38,7 @@ def _ramps(value: object) -> Ramps:
     return TypeAdapter(list[list[Number]]).validate_python(value)
 
 
-class FitTable(Table):
+class FitTable(TomlTable):
     """The arguments of `fit`, and the `positions` and `data` that say what to read."""
 
     bounds: dict[str, Pair] = Field(default_factory=dict)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from nlcl_jax.io.scenario.checks import is_plane
 from nlcl_jax.io.scenario.evaluation import Formula
-from nlcl_jax.io.scenario.law import AVERAGES, DENSITIES, POINT, Law, Union, Values
+from nlcl_jax.io.scenario.law import AVERAGES, DENSITIES, POINT, Law, Parameters, Union
 from nlcl_jax.io.scenario.parts import Outflow
 from nlcl_jax.io.scenario.tables import BoundaryTable, File
 from nlcl_jax.io.spelling import suggest
@@ -52,7 +52,7 @@ def _by_name(
 class Builder:
     """Makes the library's objects. The arguments of `problem` and `system` take the place of the file's."""
 
-    def __init__(self, tables: File, values: Values) -> None:
+    def __init__(self, tables: File, values: Parameters) -> None:
         self.tables, self.values = tables, values
         self.plane = is_plane(tables.problem.domain)
         self.place = POINT if self.plane else "x"

@@ -36,7 +36,7 @@ _CAUSES = {
 }
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
     """A table whose unknown keys are refused with a suggestion. Check one with `validated`."""
 
     model_config = ConfigDict(frozen=True, defer_build=True)
@@ -52,6 +52,17 @@ class Table(BaseModel):
                     f"unknown key {key!r}. {f'It belongs {home}.' if home else suggest(key, known)}"
                 )
         return data
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A table that an earlier release has pickled gets the defaults of the keys that came later."""
+        fields = type(self).model_fields.items()
+        defaults = {
+            key: one.get_default(call_default_factory=True) for key, one in fields if not one.is_required()
+        }
+        given = state["__dict__"]
+        super().__setstate__(
+            state | {"__dict__": given | {k: v for k, v in defaults.items() if k not in given}}
+        )
 
     def __repr_args__(self) -> Iterator[tuple[str, object]]:
         """Stored sweeps are filed by this text, so a new key has `repr=False`, and shows only where it is set."""
@@ -185,7 +196,7 @@ Number = Annotated[float, PlainValidator(number)]
 Positive = Annotated[float, PlainValidator(_positive)]
 Quantity = Annotated[Formula, formula_of()]
 Interval = Annotated[tuple[Number, Number], pair_of("[left end, right end]")]
-Rectangle = Annotated[tuple[Interval, Interval], pair_of("[[left, right], [bottom, top]]")]
+IntervalPair = Annotated[tuple[Interval, Interval], pair_of("[[left, right], [bottom, top]]")]
 
 
 def is_plane(ends: object) -> bool:
@@ -195,4 +206,4 @@ def is_plane(ends: object) -> bool:
 
 def extent(ends: object) -> Domain:
     """An interval or a rectangle."""
-    return adapter(Rectangle if is_plane(ends) else Interval).validate_python(ends)
+    return adapter(IntervalPair if is_plane(ends) else Interval).validate_python(ends)

@@ -11,7 +11,7 @@ from itertools import islice
 from typing import Any
 
 from nlcl_jax.io.scenario.building import Builder, missing
-from nlcl_jax.io.scenario.checks import Extents, Table, Toml, is_plane, validated
+from nlcl_jax.io.scenario.checks import Extents, Toml, TomlTable, is_plane, validated
 from nlcl_jax.io.scenario.evaluation import Formula
 from nlcl_jax.io.scenario.names import read_scope
 from nlcl_jax.io.scenario.numerics import SCHEME_KEYS, SCHEMES, NumericsTable
@@ -62,14 +62,14 @@ def _formulas_in(item: object) -> Iterator[Formula]:
     """Every formula in a checked table."""
     if isinstance(item, Formula):
         yield item
-    elif isinstance(item, Table | dict | list | tuple):
+    elif isinstance(item, TomlTable | dict | list | tuple):
         for part in item.values() if isinstance(item, dict) else item:
             yield from _formulas_in(part)
 
 
 def _places_of(key: str, item: object, table: str = "") -> Iterator[str]:
     """Where a checked file has this key, or could have it, as "shape under [kernel]"."""
-    for name, part in dict(item).items() if isinstance(item, Table | dict) else ():
+    for name, part in dict(item).items() if isinstance(item, TomlTable | dict) else ():
         if name == key and table:
             yield f"{key} under [{table}]"
         yield from _places_of(key, part, f"{table}.{name}".lstrip("."))

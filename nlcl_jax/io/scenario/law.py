@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from nlcl_jax.io.scenario.evaluation import Formula
 from nlcl_jax.model.checks import Scalar
 
-Values = Mapping[str, Scalar]
+Parameters = Mapping[str, Scalar]
 # Arguments that bring several names: a point of the plane, and the dicts of densities and of averages.
 POINT, DENSITIES, AVERAGES = "[x, y]", "{densities}", "{averages}"
 
@@ -27,7 +27,7 @@ class Law(eqx.Module):
     own: str | None = eqx.field(static=True)
     parameters: dict[str, Scalar]
 
-    def __init__(self, formula: Formula, values: Values, *arguments: str, own: str | None = None) -> None:
+    def __init__(self, formula: Formula, values: Parameters, *arguments: str, own: str | None = None) -> None:
         self.formula, self.arguments, self.own = formula, arguments, own
         self.parameters = {name: values[name] for name in sorted(formula.names & values.keys())}
 

@@ -17,7 +17,7 @@ from nlcl_jax.io.scenario.checks import (
     Extents,
     Number,
     Positive,
-    Table,
+    TomlTable,
     adapter,
     count,
     extent,
@@ -50,7 +50,7 @@ CellPair = Annotated[tuple[CellCount, CellCount], pair_of("[nx, ny]")]
 TimeCount = Annotated[int, count(MAX_TIMES)]
 
 
-class EvenTimes(Table):
+class EvenTimes(TomlTable):
     end: Number
     count: TimeCount = 101
 
@@ -72,17 +72,17 @@ def _cells(value: object) -> CellCounts:
     return nx, ny
 
 
-def _bound(value: object) -> Extent:
+def _one_reach(value: object) -> Extent:
     return extent(value) if isinstance(value, list | tuple) else adapter(Positive).validate_python(value)
 
 
-Bounds = dict[str, Annotated[Extent, PlainValidator(_bound)]]
+ReachByAverage = dict[str, Annotated[Extent, PlainValidator(_one_reach)]]
 
 
 def _reach(value: object) -> Extents:
     if isinstance(value, dict):
-        return adapter(Bounds).validate_python(value)
-    return _bound(value)
+        return adapter(ReachByAverage).validate_python(value)
+    return _one_reach(value)
 
 
 def _tolerance(value: object) -> float:
@@ -91,19 +91,19 @@ def _tolerance(value: object) -> float:
     return result
 
 
-Times = Annotated[
+TimesEntry = Annotated[
     list[Number], Field(min_length=1, max_length=MAX_TIMES, fail_fast=True), WrapValidator(_even_or_listed)
 ]
 
 
-class NumericsTable(Table):
+class NumericsTable(TomlTable):
     scheme: Annotated[str, one_of(SCHEMES, "scheme")]
     blend: Number | None = None
     particles: CellCount | None = None
     cells: Annotated[CellCounts | None, PlainValidator(_cells)] = None
     dt: Positive | None = None
     start: Number = 0.0
-    times: Times | None = None
+    times: TimesEntry | None = None
     reach: Annotated[Extents | None, PlainValidator(_reach)] = None
     convolution: str = "auto"
     max_steps: Annotated[int, count(2**31 - 1)] = MAX_STEPS

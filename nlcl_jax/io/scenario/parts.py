@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import Field, PlainValidator, StrictBool, ValidationInfo
 
-from nlcl_jax.io.scenario.checks import Quantity, Table, formula_of, one_of, pair_of, scope_of
+from nlcl_jax.io.scenario.checks import Quantity, TomlTable, formula_of, one_of, pair_of, scope_of
 from nlcl_jax.io.scenario.evaluation import Formula
-from nlcl_jax.io.scenario.law import POINT, Law, Values
+from nlcl_jax.io.scenario.law import POINT, Law, Parameters
 from nlcl_jax.io.spelling import choose
 from nlcl_jax.model import boundaries, kernels, plane_kernels
 from nlcl_jax.model.checks import Scalar
@@ -18,15 +18,15 @@ from nlcl_jax.model.checks import Scalar
 MAX_ENTRIES = 10_000
 
 
-class Part(Table):
+class Part(TomlTable):
     """A kernel or a boundary. Its keys are the arguments of the class of the same name in the module `home`."""
 
     home: ClassVar[ModuleType] = kernels
 
-    def arguments(self, values: Values) -> dict[str, object]:
+    def arguments(self, values: Parameters) -> dict[str, object]:
         return {key: item(values) if isinstance(item, Formula) else item for key, item in self}
 
-    def build(self, values: Values) -> Any:
+    def build(self, values: Parameters) -> Any:
         return getattr(self.home, type(self).__name__)(**self.arguments(values))
 
 
@@ -69,7 +69,7 @@ class Tabulated(Bump):
     values: list[Quantity] = Field(min_length=1, max_length=MAX_ENTRIES, fail_fast=True)
     normalize: StrictBool = True
 
-    def arguments(self, values: Values) -> dict[str, object]:
+    def arguments(self, values: Parameters) -> dict[str, object]:
         heights = [height(values) for height in self.values]
         xp = np if all(isinstance(height, float) for height in heights) else jnp
         return super().arguments(values) | {"values": xp.asarray(heights)}
@@ -81,7 +81,7 @@ class Shaped(Part):
     b: Quantity
     normalize: StrictBool = True
 
-    def build(self, values: Values) -> kernels.Shaped:
+    def build(self, values: Parameters) -> kernels.Shaped:
         shape = Law(self.formula, values, "x")
         return kernels.Shaped(shape, self.a(values), self.b(values), normalize=self.normalize)
 
@@ -107,7 +107,7 @@ class Radial(Part):
     radius: Quantity
     center: Annotated[tuple[Quantity, Quantity], pair_of("[x, y]")] = (Formula(0.0), Formula(0.0))
 
-    def build(self, values: Values) -> plane_kernels.Radial:
+    def build(self, values: Parameters) -> plane_kernels.Radial:
         center = tuple(component(values) for component in self.center)
         return plane_kernels.Radial(Law(self.profile, values, "s"), self.radius(values), center)
 
@@ -116,7 +116,7 @@ class Product(Part):
     x: Factor
     y: Factor
 
-    def build(self, values: Values) -> plane_kernels.Product:
+    def build(self, values: Parameters) -> plane_kernels.Product:
         return plane_kernels.Product(self.x.build(values), self.y.build(values))
 
 
@@ -137,7 +137,7 @@ def _kernel(data: object, info: ValidationInfo) -> Part:
 class Side(Part):
     home: ClassVar[ModuleType] = boundaries
 
-    def on(self, values: Values, place: str) -> boundaries.Boundary:
+    def on(self, values: Parameters, place: str) -> boundaries.Boundary:
         """The boundary, where `place` is the argument that a position is."""
         return self.build(values)
 
@@ -154,14 +154,14 @@ class Wall(Side):
     beyond: Quantity = Formula(0.0)
 
 
-def _number_or_law(formula: Formula, values: Values, *arguments: str) -> Scalar | Law:
+def _number_or_law(formula: Formula, values: Parameters, *arguments: str) -> Scalar | Law:
     return formula(values) if formula.names <= values.keys() else Law(formula, values, *arguments)
 
 
 class Prescribed(Side):
     value: Annotated[Formula, formula_of("t", POINT)]
 
-    def on(self, values: Values, place: str) -> boundaries.Boundary:
+    def on(self, values: Parameters, place: str) -> boundaries.Boundary:
         return boundaries.Prescribed(_number_or_law(self.value, values, "t", place))
 
 
@@ -169,7 +169,7 @@ class Inflow(Side):
     rate: Annotated[Formula, formula_of("t")]
     beyond: Quantity = Formula(0.0)
 
-    def build(self, values: Values) -> boundaries.Inflow:
+    def build(self, values: Parameters) -> boundaries.Inflow:
         return boundaries.Inflow(_number_or_law(self.rate, values, "t"), self.beyond(values))
 
 

@@ -20,8 +20,8 @@ from nlcl_jax.io.cf import unit_symbol
 from nlcl_jax.io.scenario.checks import (
     Number,
     Quantity,
-    Table,
     Toml,
+    TomlTable,
     extent,
     formula_of,
     read_formula,
@@ -37,7 +37,7 @@ from nlcl_jax.model.checks import Domain
 MAX_TERMS = 100
 
 
-class BoundaryTable(Table):
+class BoundaryTable(TomlTable):
     left: AnySide = Field(default_factory=Outflow)
     right: AnySide = Field(default_factory=Outflow)
     bottom: AnySide = Field(default_factory=Outflow, repr=False)
@@ -57,7 +57,7 @@ class BoundaryTable(Table):
         return next((getattr(self, key) for key in (name, "all") if key in self.model_fields_set), None)
 
 
-def _step(row: object) -> list[object]:
+def _block(row: object) -> list[object]:
     if not isinstance(row, list) or len(row) != 3:
         raise ValueError(f"each step is a list [from, to, height] of its own, not {row!r:.40}.")
     return row
@@ -85,35 +85,35 @@ def _one_or_more(value: object, listed: ValidatorFunctionWrapHandler) -> list[Fo
 
 
 End = Annotated[Formula, formula_of(infinite=True)]
-Step = Annotated[tuple[End, End, Quantity], BeforeValidator(_step)]
-Datum = Annotated[
-    list[Step], Field(min_length=1, max_length=MAX_ENTRIES, fail_fast=True), WrapValidator(_formula_or_steps)
+Block = Annotated[tuple[End, End, Quantity], BeforeValidator(_block)]
+InitialEntry = Annotated[
+    list[Block], Field(min_length=1, max_length=MAX_ENTRIES, fail_fast=True), WrapValidator(_formula_or_steps)
 ]
 T = TypeVar("T")
 OneOrMore = Annotated[
     list[T], Field(min_length=1, max_length=MAX_TERMS, fail_fast=True), WrapValidator(_one_or_more)
 ]
-Flux = Annotated[Formula, formula_of("t", POINT, "rho", DENSITIES, vector=None)]
-Speed = Annotated[Formula, formula_of("t", POINT, AVERAGES, vector=True)]
+FluxFormula = Annotated[Formula, formula_of("t", POINT, "rho", DENSITIES, vector=None)]
+SpeedFormula = Annotated[Formula, formula_of("t", POINT, AVERAGES, vector=True)]
 Region = Annotated[Formula, formula_of(POINT)]
 
 
-class ProblemTable(Table):
+class ProblemTable(TomlTable):
     """For a system it holds the domain alone."""
 
     flux: Annotated[Formula, formula_of("t", POINT, "rho", vector=None)] | None = None
     speed: Annotated[Formula, formula_of("r", vector=True)] | None = None
     sensed: Annotated[Formula, formula_of("rho")] | None = None
     domain: Annotated[Domain | None, PlainValidator(extent)] = None
-    initial: Datum | None = None
+    initial: InitialEntry | None = None
     source: Annotated[Formula, formula_of("t", POINT, "rho", "r")] | None = Field(default=None, repr=False)
     diffusion: Quantity = Field(default=Formula(0.0), repr=False)
 
 
-class SpeciesTable(Table):
-    flux: OneOrMore[Flux]
-    speed: OneOrMore[Speed]
-    initial: Datum | None = None
+class SpeciesTable(TomlTable):
+    flux: OneOrMore[FluxFormula]
+    speed: OneOrMore[SpeedFormula]
+    initial: InitialEntry | None = None
     source: Annotated[Formula, formula_of("t", POINT, "rho", DENSITIES, AVERAGES)] | None = None
     diffusion: Quantity = Formula(0.0)
     boundary: BoundaryTable | None = None
@@ -128,26 +128,26 @@ class SpeciesTable(Table):
         return self
 
 
-class AverageTable(Table):
+class AverageTable(TomlTable):
     kernel: AnyKernel
     sensed: Annotated[Formula, formula_of("t", POINT, DENSITIES)] | None = None
     gradient: StrictBool = False
 
 
-class ObstaclesTable(Table):
+class ObstaclesTable(TomlTable):
     inside: OneOrMore[Region]
     beyond: Quantity = Formula(0.0)
 
 
-Unit = Annotated[StrictStr, AfterValidator(unit_symbol)]
+UnitText = Annotated[StrictStr, AfterValidator(unit_symbol)]
 
 
-class UnitsTable(Table):
-    t: Unit | None = None
-    x: Unit | None = None
-    density: Unit | None = None
-    mass: Unit | None = None
-    parameters: dict[str, Unit] = Field(default_factory=dict)
+class UnitsTable(TomlTable):
+    t: UnitText | None = None
+    x: UnitText | None = None
+    density: UnitText | None = None
+    mass: UnitText | None = None
+    parameters: dict[str, UnitText] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _of_parameters(self, info: ValidationInfo) -> Self:
@@ -157,7 +157,7 @@ class UnitsTable(Table):
         return self
 
 
-class File(Table):
+class File(TomlTable):
     version: int
     parameters: dict[str, Number] = Field(default_factory=dict)
     problem: ProblemTable = Field(default_factory=ProblemTable)

@@ -17,7 +17,7 @@ _LABELS = {"t": "time t", "x": "position x", "y": "position y", "rho": DENSITY}
 _UNITS = ("t", "x", "density", "mass")
 
 
-class Densities:
+class PlottedRun:
     """The chosen `species` of a solution. The one species of a `Problem` has the name "".
 
     `units` holds those of "t", "x", "density" and "mass" that are known.
