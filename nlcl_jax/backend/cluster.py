@@ -1,4 +1,8 @@
-"""Releasing the processes of `jax.distributed` from their common fate."""
+"""Releasing the processes of `jax.distributed` from their common fate.
+
+The documented `jax.distributed.shutdown` aborts this process if another has died, or has not come within five
+minutes. So this module uses JAX's private state, and `tests/backend/test_cluster.py` fails if that changes.
+"""
 
 import copy
 import threading
@@ -15,7 +19,10 @@ _WEEK_MS = 7 * 24 * 3600 * 1000
 
 def _open_channels() -> None:
     """Gather over the processes, and over all devices. A channel opens through the coordinator, then works alone."""
-    mesh = Mesh(np.array(jax.devices()).reshape(jax.process_count(), -1), ("processes", "devices"))
+    devices = np.array(jax.devices())
+    # JAX's own gather over processes needs equally many devices in each.
+    equal = len(set(np.bincount([device.process_index for device in devices]))) == 1
+    mesh = Mesh(devices.reshape(jax.process_count() if equal else 1, -1), ("processes", "devices"))
     gather = jax.jit(lambda x: x, out_shardings=NamedSharding(mesh, PartitionSpec()))
     zeros = np.zeros(mesh.size, np.int32)
     for axes in ("processes", mesh.axis_names):

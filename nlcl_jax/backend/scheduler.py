@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, ThreadPoolExecutor, wait
 from contextlib import ExitStack
+from functools import partial
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
@@ -85,8 +86,17 @@ class Lanes(NamedTuple):
         return jax.shard_map(batched, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False)
 
 
-def _in_precision(x64: bool, task: Callable[[], T]) -> T:
-    with jax.enable_x64(x64):  # the caller's setting may be local to its thread
+# What decides a program's numbers, and what another thread or process would not see of the caller's choices.
+_SETTINGS = (
+    *("enable_x64", "default_matmul_precision", "numpy_dtype_promotion", "numpy_rank_promotion"),
+    *("default_prng_impl", "threefry_partitionable"),
+)
+
+
+def _with_settings(settings: dict[str, object], task: Callable[[], T]) -> T:
+    with ExitStack() as stack:
+        for name, value in settings.items():
+            stack.enter_context(getattr(jax, name)(value))
         return task()
 
 
@@ -111,7 +121,8 @@ def completed(
     waiting, wanted = iter(tasks), lanes if callable(lanes) else lambda: lanes
     with ExitStack() as stack:
         pool = executor or stack.enter_context(ThreadPoolExecutor(Lanes.local().threads))
-        submit = lambda task: pool.submit(_in_precision, jax.enable_x64.value, task)
+        settings = {name: getattr(jax, name).value for name in _SETTINGS}
+        submit = lambda task: pool.submit(partial(_with_settings, settings, task))
         running: set = set()
         stack.callback(lambda: executor and [future.cancel() for future in running])
         while True:

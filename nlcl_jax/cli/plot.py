@@ -65,8 +65,28 @@ def _draw_sweep(
         if text != "all" and name in dataset.dims and dataset[name].dtype.kind in "fiu":
             held[name] = options.read_option("--at", text, number, f"{name}={text}")
     variable = variable or ("total_variation" if "total_variation" in dataset else None)
-    if variable in dataset and "t" in dataset[variable].dims:
+    variable = variable or min(map(str, dataset.data_vars), key=lambda name: max(dataset[name].ndim, 2))
+    if (
+        variable in dataset
+        and "t" in dataset[variable].dims[1:]
+        and ("source" in dataset.attrs or "point" in dataset.dims)
+    ):
         held.setdefault("t", float(dataset["t"][-1]))
+    # A picture has two axes. Further ones are held, from the first on, and its title says where.
+    free = (
+        []
+        if variable not in dataset
+        else [
+            str(dim)
+            for dim, size in dataset[variable].sizes.items()
+            if size > 1 and dim != "species" and held.get(str(dim), "all") == "all"
+        ]
+    )
+    for name in (
+        [name for name in free if name not in held][: max(len(free) - 2, 0)] if kind != "scatter" else ()
+    ):
+        held[name] = dataset[name].values[dataset.sizes[name] // 2].item()
+        print(f"{name} is held at {held[name]}; choose another value with --at {name}=VALUE")
     if species:
         if len(species) > 1:
             raise ValueError("a sweep is drawn for all species or for one. Give --species once.")
@@ -77,7 +97,9 @@ def _draw_sweep(
 
 
 def plot(
-    result: Annotated[Path, typer.Argument(help="A .nc file from `nlcl run` or `nlcl sweep`.")],
+    result: Annotated[
+        Path, typer.Argument(help="A .nc file of a run or a sweep, or the folder of a sweep's store.")
+    ],
     out: Annotated[
         Path | None,
         typer.Option(
@@ -88,7 +110,8 @@ def plot(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="For a run: snapshots (default), map, diagnostics, kernel, animation. For a sweep: curves, map.",
+            help="For a run: snapshots (default), map, diagnostics, kernel, animation. "
+            "For a sweep: curves, map, scatter.",
         ),
     ] = None,
     times: Annotated[
@@ -122,9 +145,12 @@ def plot(
     from nlcl_jax.io import results
     from nlcl_jax.io.spelling import choose
     from nlcl_jax.plotting.figures import check_picture, save_picture
+    from nlcl_jax.studies.sweeps.store import read_store
 
     matplotlib.use("agg")
-    dataset = results.read(result)
+    dataset = (
+        read_store(result).assign_attrs(format=results.SWEEP) if result.is_dir() else results.read(result)
+    )
     is_sweep = dataset.attrs["format"] == results.SWEEP
     if kind and not is_sweep:
         kind = choose(kind, SOLUTION_KINDS, "kind of plot")

@@ -102,13 +102,19 @@ def open_netcdf(path: str | os.PathLike[str]) -> Iterator["xr.Dataset"]:
 
     truncated = ValueError(f"{path} is truncated: its end is missing. Copy it again or repeat the run.")
     with open(path, "rb") as file:
-        if (head := file.read(len(_SIGNATURE))) != _SIGNATURE:
+        classic = (head := file.read(len(_SIGNATURE))).startswith(
+            (b"CDF\1", b"CDF\2")
+        )  # xarray's old default
+        if head != _SIGNATURE and not classic:
             if _SIGNATURE.startswith(head):
                 raise truncated
             raise ValueError(f"{path} is not a result file. Give the .nc file that a run or a sweep wrote.")
         file.seek(0)
         try:
-            dataset = xr.open_dataset(file, engine="h5netcdf", phony_dims="sort", decode_times=False)
+            engine: dict[str, Any] = (
+                {"engine": "scipy"} if classic else {"engine": "h5netcdf", "phony_dims": "sort"}
+            )
+            dataset = xr.open_dataset(file, decode_times=False, **engine)
         except Exception as error:  # HDF5 reports a bad byte through many types of exception
             raise (
                 truncated if "truncated" in str(error) or os.path.getsize(path) < 100 else damaged(path)

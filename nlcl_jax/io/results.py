@@ -224,6 +224,8 @@ def write(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def _check_contents(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    if "failed_points" in dataset.attrs and "format" not in dataset.attrs:  # from `nl.sweep` and `to_netcdf`
+        dataset.attrs |= {"format": SWEEP, "format_version": 1}
     kind, version = str(dataset.attrs.get("format")), dataset.attrs.get("format_version")
     if kind not in (SOLUTION, SWEEP) or not isinstance(version, int | np.integer):
         raise ValueError(f"{path} is a NetCDF file, but not a result of nlcl_jax. Open it with xarray.")

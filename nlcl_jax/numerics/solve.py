@@ -24,6 +24,7 @@ from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.status import Code, SolveError, Status
 from nlcl_jax.numerics.stepping.run import eager_run, traced_run
 from nlcl_jax.numerics.stepping.schedule import Times, check_steps, output_times, schedule_steps
+from nlcl_jax.numerics.stepping.swept import marked, swept_step
 
 MAX_STEPS = 10_000_000
 
@@ -81,7 +82,9 @@ def solve(
     max_steps = checks.count(max_steps, "max_steps", 1)
     recorder = _recorder(record, plan, times.size)
     resolution = Resolution(plan.inputs, plan.layout, start, float(times[-1]), recorder)
-    policy = StepPolicy(dt, lambda: first_step(plan, resolution), shortest=(times[-1] - start) / max_steps)
+    policy = StepPolicy(
+        dt, lambda: swept_step(first_step(plan, resolution)), shortest=(times[-1] - start) / max_steps
+    )
     check_steps(times, start, policy.dt, max_steps)
     doubts = resolution.check(policy.dt)
 
@@ -98,7 +101,7 @@ def solve(
     if throw and parts is not None and int(solution.status):
         message = f"{solution.status}{_instability(solution, scheme, parts)}"
         raise SolveError(" Note that ".join([message, *doubts]), solution.status)
-    return solution
+    return marked(solution, plan, default_step=dt is None)
 
 
 def default_dt(

@@ -1,12 +1,14 @@
-"""Curves and maps of a sweep."""
+"""Curves, maps and scatter plots of a sweep."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from nlcl_jax.io.spelling import choose, suggest
 from nlcl_jax.plotting.figures import (
+    COLOUR_MAP,
     LEGEND,
     Panels,
     Style,
@@ -15,13 +17,15 @@ from nlcl_jax.plotting.figures import (
     nearest,
     new_axes,
     panels,
+    side_by_side,
     with_unit,
 )
+from nlcl_jax.studies.sweeps.parameters import POINT
 
 if TYPE_CHECKING:
     import xarray as xr
 
-KINDS = ("curves", "map")
+KINDS = ("curves", "map", "scatter")
 
 
 def _label(array: "xr.DataArray") -> str:
@@ -72,6 +76,41 @@ def _draw(ax: Axes, array: "xr.DataArray", kind: str, style: Style) -> None:
     ax.set(xlabel=_label(across), ylabel=_label(other if kind == "map" else array))
 
 
+def _varied(array: "xr.DataArray") -> list["xr.DataArray"]:
+    """The numbers that vary from point to point, or failing those the count of the points."""
+    columns = [values for name, values in array.coords.items() if values.dims == (POINT,) and name != POINT]
+    axes = [array[dim] for dim in array.dims if dim != POINT]
+    return [values for values in columns + axes if np.ptp(values.values * 1.0)] or [array[array.dims[0]]]
+
+
+def _scatter(members: list["xr.DataArray"], group: Any, ax: Panels | None, style: Style) -> Panels:
+    """Over two parameters, each value is a colour. Otherwise the values stand over each parameter in turn."""
+    varied, first = _varied(members[0]), members[0]
+    columns = [values.broadcast_like(first).transpose(*first.dims).values.ravel() for values in varied]
+    style = {"s": min(36.0, max(2.0, 8000 / first.size)), "rasterized": first.size > 1000} | style
+    count = len(members) if len(varied) == 2 else len(varied)
+    ax = (side_by_side(count) if count > 1 else new_axes()) if ax is None else ax
+    for k, panel in enumerate(panels(ax, count, "the scatter plots")):
+        if len(varied) == 2:
+            colours = members[k].values.ravel()
+            dots = panel.scatter(*columns, **{"c": colours, "cmap": COLOUR_MAP} | style)
+            panel.figure.colorbar(dots, ax=panel, label=_label(first))
+            if (failed := ~np.isfinite(colours)).any():
+                panel.scatter(*(values[failed] for values in columns), s=style["s"], marker="x", color="0.5")
+            panel.set(xlabel=_label(varied[0]), ylabel=_label(varied[1]), title=_held(members[k]))
+            continue
+        for member in members:
+            panel.scatter(
+                columns[k],
+                member.values.ravel(),
+                **({"label": member[group].item()} if group else {}) | style,
+            )
+        panel.set(xlabel=_label(varied[k]), ylabel=_label(first), title=_held(first.drop_vars(group or [])))
+        if group and k == count - 1:
+            panel.legend(**LEGEND)
+    return ax
+
+
 def plot_sweep(
     sweep: "xr.Dataset",
     variable: str | None = None,
@@ -86,15 +125,26 @@ def plot_sweep(
     `kind="curves"` draws two axes as a family of curves along the longer one. `at` holds axes at the values
     nearest to those given, which is needed when there are more than two. Failed points are left blank.
     Each species has a curve of its own over one axis, and a panel over two; `at` can pick one by name.
+
+    A list of points gives a scatter plot: coloured by the variable over two parameters, with crosses for failed
+    points, and otherwise of the variable over each parameter. With `kind="scatter"` axes count as parameters too.
     """
     names = list(map(str, sweep.data_vars))
     if variable is not None and variable not in names:
         raise ValueError(f"the sweep has no variable {variable!r}. {suggest(variable, names)}")
     array = _hold(sweep[variable or names[0]], at or {})
+    array = abs(array).assign_attrs(long_name=f"|{array.name}|") if array.dtype.kind == "c" else array
+    array = array.astype(float).drop_vars(POINT if POINT in array.dims and _named(array[POINT]) else [])
     group = next((dim for dim in array.dims if _named(array[dim])), None)
     if array.size > array.sizes.get(group, 1):
         array = array.squeeze([dim for dim, size in array.sizes.items() if size == 1 and dim != group])
     dims = [str(dim) for dim in array.dims if dim != group]
+    kind = kind and choose(kind, KINDS, "kind of plot")
+    listed = dims == [POINT] and any(
+        values.dims[:1] == (POINT,) and name != POINT for name, values in sweep.coords.items()
+    )
+    if dims and (kind == "scatter" or (kind is None and listed)):
+        return _scatter([array] if group is None else list(array.transpose(group, ...)), group, ax, style)
     if len(dims) not in (1, 2) or any(_named(array[dim]) for dim in dims):
         cure = (
             f"Hold all but two at a value, as in {dims[0]}={array[dims[0]].values[0]}"
@@ -104,7 +154,7 @@ def plot_sweep(
         raise ValueError(
             f"a plot has one or two axes, and {array.name} has {len(dims)}: {', '.join(dims)}. {cure}."
         )
-    kind = choose(kind or KINDS[len(dims) - 1], KINDS, "kind of plot")
+    kind = kind or KINDS[len(dims) - 1]
     if kind == "map" and len(dims) == 1:
         raise ValueError(f"a map needs two axes, and {array.name} has only {dims[0]}. Plot curves instead.")
     if kind == "curves":

@@ -6,6 +6,7 @@ import xarray as xr
 
 import nlcl_jax as nl
 from nlcl_jax.cli.options import read_values
+from nlcl_jax.cli.points_file import read_points
 from nlcl_jax.io.scenario.file import read_scenario
 from nlcl_jax.numerics.solve import default_dt
 from nlcl_jax.studies.sweeps import identity
@@ -84,6 +85,61 @@ def test_shares_agree_on_a_step_that_only_one_of_them_needs(nlcl, edit, monkeypa
     xr.testing.assert_identical(xr.load_dataset("scenario-sweep.nc"), result)
 
 
+def test_points_grow_to_a_wider_kernel_and_a_faster_law_at_the_stored_step(nlcl, edit, monkeypatch):
+    edit("dt = 0.015625", "")
+    edit("vmax = 1.0", "vmax = 1.0\nL = 0.1")
+    edit("length = 0.125", 'length = "L"')
+    Path("design.csv").write_text("L;vmax\n0,1;0,5\n0,05;1\n")
+    assert "all points are computed" in nlcl("sweep scenario.toml --points design.csv --grow").err
+    first, computed, write = xr.load_dataset("scenario-sweep.nc"), [], Store.write
+    monkeypatch.setattr(Store, "write", lambda *args: (computed.extend(args[2].numbers), write(*args)))
+    Path("design.csv").write_text("L;vmax\n0,1;0,5\n0,05;1\n0,4;1,02\n")
+    assert nlcl("sweep scenario.toml --points design.csv --grow").err == ""
+    assert nlcl("sweep scenario.toml --points design.csv --out scenario-sweep.nc --out table.csv").err == ""
+    result = xr.load_dataset("scenario-sweep.nc")
+    assert (computed, result.dt, result["L"].dims) == ([2], first.dt, ("point",))
+    for k in range(3):
+        run = alone(result.dt, L=result["L"].values[k], vmax=result["vmax"].values[k])
+        np.testing.assert_allclose(result["rho"][k], run.rho[-1], atol=1e-13)
+    assert {"point", "L", "vmax", "mass"} < set(Path("table.csv").read_text().splitlines()[0].split(","))
+    assert "wrote" in nlcl("plot scenario-sweep.nc").out
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\ufeffvmax,L\r\n0.5,0.125\r\n\r\n2,0.25\r\n,\r\n",
+        "Design for vmax and L\n\nVmax [m/s];l (km)\n0,5;0,125\n2;0,25\n",
+        ",vmax,L\n0,0.5,0.125\n1,2,0.25",
+        "# vmax L\n5.0e-01 1.25e-01\n2.0e+00 2.5e-01\n",
+        '"vmax" "L"\n"1" 0.5 0.125\n"2" 2 0.25\n',
+    ],
+    ids=["spreadsheet", "title and decimal commas", "pandas", "numpy", "R"],
+)
+def test_points_as_people_save_them(tmp_path, text):
+    (path := tmp_path / "points.csv").write_text(text, encoding="utf-8")
+    found = read_points(path, ["L", "vmax", "idle"])
+    assert {name: values.tolist() for name, values in found.items()} == {"vmax": [0.5, 2], "L": [0.125, 0.25]}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("1,2\n3,4", "no line names a parameter"),
+        ("vmax,L\n", "no points"),
+        ("vmax,lenght\n1,2", "'lenght' is no parameter"),
+        ("vmax,L\n1,2\n3,", "line 3 has no value for L"),
+        ("vmax,L\n1,2\n3,x", "'x' on line 3 is not a number"),
+        ("vmax,L\n0,5,2\n0,7,3", "line 2 has more values"),
+        ("vmax\n1,250", "ambiguous"),
+    ],
+)
+def test_bad_points(tmp_path, text, message):
+    (path := tmp_path / "points.csv").write_text(text)
+    with pytest.raises(ValueError, match=f"points.csv: .*{message}"):
+        read_points(path, ["L", "vmax"])
+
+
 def test_derivatives_match_differences(nlcl):
     nlcl("sweep scenario.toml --vary vmax=0.79999:0.80001:3 --derivatives")
     result = xr.load_dataset("scenario-sweep.nc")
@@ -99,7 +155,7 @@ def test_an_interrupted_sweep_resumes(nlcl, ctrl_c, monkeypatch):
     assert not Path("again.nc").exists()
     kept = sum(len(np.load(path)["index"]) for path in Path("again.nc.store").glob("*/chunk-*"))
     computed, write = [], Store.write
-    monkeypatch.setattr(Store, "write", lambda *args: (computed.extend(args[2]), write(*args)))
+    monkeypatch.setattr(Store, "write", lambda *args: (computed.extend(args[2].numbers), write(*args)))
     nlcl(command)
     assert kept > 0 and len(computed) == 2 - kept
     xr.testing.assert_allclose(xr.load_dataset("again.nc"), xr.load_dataset("sweep.nc"), rtol=0, atol=1e-12)

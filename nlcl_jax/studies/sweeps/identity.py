@@ -1,36 +1,82 @@
 """Deciding whether stored values come from the computation at hand."""
 
 import hashlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Shaped
 
 from nlcl_jax.backend.device import default_device
-from nlcl_jax.studies.sweeps.program import Program
-from nlcl_jax.studies.sweeps.runner import Runner
-from nlcl_jax.studies.sweeps.store import Maker, Store
+from nlcl_jax.studies.sweeps.function import Fn, PointFunction
+from nlcl_jax.studies.sweeps.parameters import Numbers
+from nlcl_jax.studies.sweeps.values import Chunk, SweepValues
 from nlcl_jax.version import __version__
 
 SAMPLE = 32  # stored points that are computed again where fingerprints cannot decide
 
 
+@dataclass(frozen=True)
+class Maker:
+    """What computed some values. Fingerprints can be compared only within one environment."""
+
+    fingerprint: str
+    environment: str
+
+
+class OtherSweep(ValueError):
+    """A store holds another sweep than the one at hand."""
+
+    def __init__(
+        self, folder: Path, made_for: str, cure: str = "Choose another folder for this sweep."
+    ) -> None:
+        super().__init__(
+            f"store {folder} was made for {made_for}. It is unchanged, and nl.read_store reads it. {cure}"
+        )
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return ValueError, (str(self),)
+
+
 @cache
-def _software() -> str:
-    """All that may change the trace of an unchanged function, down to the last bit of a constant."""
+def versions() -> str:
+    """The code that computes a point."""
     package = Path(__file__).parents[2]
     sources = sorted(
         path for part in ("backend", "model", "numerics") for path in (package / part).rglob("*.py")
     )
     solver = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+    return f"nlcl_jax {__version__}+{solver}, jax {jax.__version__},"
+
+
+@cache
+def _software() -> str:
+    """All that may change the trace of an unchanged function, down to the last bit of a constant."""
     vectors = np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found") or ["baseline"]
-    return f"nlcl_jax {__version__}+{solver}, jax {jax.__version__}, numpy {np.__version__} ({vectors[-1]})"
+    return f"{versions()} numpy {np.__version__} ({vectors[-1]})"
 
 
-def maker_of(program: Program) -> Maker:
-    return Maker(program.fingerprint(), f"{_software()}, {default_device().device_kind}")
+@dataclass(frozen=True)
+class Identified:
+    """A sweep's function whose author knows it better than its trace does: equal `identity` means equal values."""
+
+    fn: Fn
+    identity: str
+
+    def __call__(self, **point: Any) -> Any:
+        return self.fn(**point)
+
+
+def maker_of(function: PointFunction) -> Maker:
+    fn = function.fn
+    fingerprint = (
+        f"{fn.identity} by {versions()[:-1]}" if isinstance(fn, Identified) else function.fingerprint
+    )
+    return Maker(fingerprint, f"{_software()}, {default_device().device_kind}")
 
 
 def _largest(values: Shaped[np.ndarray, "..."]) -> float:
@@ -54,43 +100,58 @@ def _agree(
     return same.all(axis=tuple(range(1, same.ndim)))
 
 
-def _compare_sample(store: Store, runner: Runner, points: Int[np.ndarray, " points"]) -> int:
-    table = store.table
-    # Seeded draws, since evenly spaced points could all share one value of an axis.
-    shuffled = np.random.default_rng(0).permutation(points)
-    good, failed = shuffled[~table.failed[shuffled]], shuffled[table.failed[shuffled]]
-    sample = np.concatenate([good[:SAMPLE], failed[: SAMPLE // 4]])
-    chunks = list(runner.run(sample))
-    index = np.concatenate([part for part, _ in chunks])
-    overall = max(_largest(stored[index]) for stored in table.values.values())
-    for name, stored in table.values.items():
-        same = _agree(np.concatenate([values[name] for _, values in chunks]), stored[index], overall)
-        if not same.all():
-            raise store.refusal(
-                f"another computation: {name!r} differs at {table.describe(index[~same].min())}"
-            )
-    return len(sample)
+@dataclass
+class Verifier:
+    """Checks the `values` that were read from the store in `folder` against `function`.
 
-
-def verify(store: Store, maker: Maker, runner: Runner) -> list[str]:
-    """Refuse the chunks read since the last call unless `maker` would give the same. Returns warnings.
-
-    Within one environment the fingerprint decides. An upgrade changes every fingerprint, and none sees
-    into a host callback: there a sample of the stored points is computed again.
+    Within one environment the fingerprint decides. An upgrade changes every fingerprint, and none sees into a
+    host callback: there `compute` gives a sample of the stored points again, and they are compared.
     """
-    makers, store.makers = store.makers, {}
-    if any(other != maker and other.environment == maker.environment for other in makers):
-        raise store.refusal("another computation: a formula, a constant, an array or the precision differs")
-    notes = []
-    for other, parts in makers.items():
-        if parts and (other.fingerprint != maker.fingerprint or runner.program.calls_python()):
-            points = np.unique(np.concatenate(parts))
-            count = _compare_sample(store, runner, points)
-            why = (
-                "fn calls back into Python" if other == maker else f"they were made with {other.environment}"
+
+    folder: Path
+    values: SweepValues
+    function: PointFunction
+    compute: Callable[[Numbers], Iterable[Chunk]]
+
+    def _compare_sample(self, numbers: Numbers) -> int:
+        """Refuse points that now come out differently. Failures that no longer occur are forgotten."""
+        values = self.values
+        # Seeded draws, since evenly spaced points could all share one value of an axis.
+        shuffled = np.random.default_rng(0).permutation(numbers)
+        good, failed = shuffled[~values.failed[shuffled]], shuffled[values.failed[shuffled]]
+        sample = np.concatenate([good[:SAMPLE], failed[: SAMPLE // 4]])
+        overall = max(_largest(stored[sample]) for stored in values.outputs.values())
+        chunks = list(self.compute(sample))
+        order = np.concatenate([chunk.numbers for chunk in chunks])
+        cured = values.failed[order] & ~np.concatenate([chunk.failed() for chunk in chunks])
+        for name, stored in values.outputs.items():
+            fresh = np.concatenate([chunk.outputs[name] for chunk in chunks])
+            differs = ~_agree(fresh, stored[order], overall) & ~values.failed[order]
+            if differs.any():
+                where = values.parameters.describe(order[differs].min())
+                raise OtherSweep(self.folder, f"another computation: {name!r} differs at {where}")
+        if cured.any():
+            values.forget(failed)
+        return len(sample)
+
+    def verify(self, makers: Mapping[Maker, list[Numbers]]) -> list[str]:
+        """Refuse the points of these makers unless the function would give the same. Returns warnings."""
+        maker, notes = maker_of(self.function), []
+        if any(other != maker and other.environment == maker.environment for other in makers):
+            raise OtherSweep(
+                self.folder, "another computation: a formula, a constant, an array or the precision differs"
             )
-            notes.append(
-                f"{len(points)} points in store {store.folder} cannot be matched to fn exactly, as {why}. "
-                f"They are used, since {count} of them were computed again and agree."
-            )
-    return notes
+        for other, parts in makers.items():
+            if parts and (other.fingerprint != maker.fingerprint or self.function.calls_python()):
+                numbers = np.unique(np.concatenate(parts))
+                count = self._compare_sample(numbers)
+                why = (
+                    "fn calls back into Python"
+                    if other == maker
+                    else f"they were made with {other.environment}"
+                )
+                notes.append(
+                    f"{len(numbers)} points in store {self.folder} cannot be matched to fn exactly, as {why}. "
+                    f"They are used, since {count} of them were computed again and agree."
+                )
+        return notes

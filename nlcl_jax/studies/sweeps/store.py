@@ -1,6 +1,5 @@
 """The folder that keeps a sweep: a manifest, and one file for each finished chunk. See docs/sweeps.md."""
 
-import hashlib
 import io
 import json
 import os
@@ -8,130 +7,68 @@ import re
 import uuid
 import warnings
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Int
 
 from nlcl_jax.host.files import PARTIAL_PREFIX, atomic_write, check_writable
-from nlcl_jax.studies.sweeps.table import Columns, Output, Table, checked_axes, named_outputs
+from nlcl_jax.numerics.status import Code
+from nlcl_jax.studies.sweeps.identity import Maker, OtherSweep
+from nlcl_jax.studies.sweeps.layout import DatasetLayout
+from nlcl_jax.studies.sweeps.manifest import (
+    ARCHIVE_NAME,
+    MANIFEST,
+    Manifest,
+    Shape,
+    layout_hash,
+    read_manifest,
+)
+from nlcl_jax.studies.sweeps.parameters import Columns, Numbers
+from nlcl_jax.studies.sweeps.values import Chunk, SweepValues
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT = "nlcl_jax sweep"
-VERSION = 1
-MANIFEST = "sweep.json"
 CHUNK_NAME = re.compile(r"chunk-\d+-[0-9a-f]+\.npz")
 
 
-@dataclass(frozen=True)
-class Maker:
-    """What computed some values. Fingerprints can be compared only within one environment."""
-
-    fingerprint: str
-    environment: str
-
-
-def _layout(axes: Columns, outputs: dict[str, Output]) -> str:
-    """A hash that ties each chunk to the axes and outputs of its manifest. It is part of the format."""
-    layout = [
-        [[name, values.dtype.name, values.tolist()] for name, values in axes.items()],
-        sorted([name, out.dtype.name, list(out.shape), *out.species] for name, out in outputs.items()),
-    ]
-    return hashlib.sha256(json.dumps(layout).encode()).hexdigest()
-
-
-def _write_manifest(path: Path, table: Table, maker: Maker) -> None:
-    manifest = {
-        "format": FORMAT,
-        "version": VERSION,
-        "maker": asdict(maker),
-        "outputs": [
-            {"name": name, "dtype": out.dtype.name, "shape": out.shape, "dims": out.dims}
-            | ({"species": out.species} if out.species else {})
-            for name, out in table.outputs.items()
-        ],
-        "axes": [
-            {"name": name, "dtype": values.dtype.name, "values": values.tolist()}
-            for name, values in table.axes.items()
-        ],
-    }
-    try:
-        with atomic_write(path, keep=True) as scratch:
-            scratch.write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
-    except FileNotFoundError:  # another process has finished the whole sweep, and tidied up
-        if not path.exists():
-            raise
-
-
-def _read_manifest(path: Path) -> tuple[Columns, dict[str, Output], Maker]:
-    unreadable = (
-        f"{path} is damaged, or is not the manifest of a sweep. Restore it from a copy, "
-        "or choose another folder."
-    )
-    try:
-        manifest = json.loads(path.read_bytes())
-        if manifest["format"] != FORMAT or manifest["version"] < 1:
-            raise ValueError("another format")
-        if manifest["version"] <= VERSION:
-            axes = {axis["name"]: np.array(axis["values"], axis["dtype"]) for axis in manifest["axes"]}
-            outputs = {
-                out["name"]: Output(tuple(map(int, out["shape"])), np.dtype(out["dtype"]), tuple(out["dims"]))
-                for out in manifest["outputs"]
-            }
-            if not outputs or not all(isinstance(name, str) for name in outputs):
-                raise TypeError("the outputs have no names")
-            dims = {name: out.dims for name, out in outputs.items()}
-            species = {out["name"]: list(map(str, out.get("species", ()))) for out in manifest["outputs"]}
-            if any(names and (len(names),) != outputs[name].shape[:1] for name, names in species.items()):
-                raise ValueError("the species do not fit the shape")
-            return checked_axes(axes), named_outputs(outputs, axes, dims, species), Maker(**manifest["maker"])
-    except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
-        raise ValueError(unreadable) from error
-    raise ValueError(
-        f"{path} has format version {manifest['version']}, but this nlcl_jax reads up to version {VERSION}. "
-        "Upgrade nlcl_jax."
-    )
-
-
-def _difference(axes: Columns, outputs: dict[str, Output], table: Table) -> str:
-    """Say how a stored sweep differs from the one in `table`, given that it does."""
-    if list(axes) != list(table.axes):
-        return f"other axes: {list(axes)}, not {list(table.axes)}"
-    for name, stored in axes.items():
-        given = table.axes[name]
-        if (stored.size, stored.dtype.name) != (given.size, given.dtype.name):
-            return (
-                f"other axes: {name!r} has {stored.size} values of {stored.dtype.name}, "
-                f"not {given.size} of {given.dtype.name}"
-            )
-        for k in np.flatnonzero((stored != given) | (np.signbit(stored) != np.signbit(given))):
-            return f"other axes: {name}[{k}] is {stored[k]}, not {given[k]}"
-    theirs, ours = (
-        ", ".join(f"{name}: {out}" for name, out in each.items()) for each in (outputs, table.outputs)
-    )
-    return f"another computation: it returned ({theirs}), not ({ours})"
+def _require_same_sweep(folder: Path, stored: DatasetLayout, given: DatasetLayout, grow: bool) -> None:
+    if mismatch := given.parameters.mismatch(stored.parameters):
+        raise OtherSweep(folder, mismatch)
+    if stored.outputs != given.outputs:
+        theirs, ours = (
+            ", ".join(f"{name}: {out}" for name, out in one.outputs.items()) for one in (stored, given)
+        )
+        raise OtherSweep(folder, f"another computation: it returned ({theirs}), not ({ours})")
+    for dim, had, has in zip(
+        given.parameters.dims, stored.parameters.shape, given.parameters.shape, strict=True
+    ):
+        if had < has and not grow:
+            kind = "axes" if dim in given.parameters.axes else "points"
+            made_for = f"other {kind}: {dim!r} has {had} values, not {has}"
+            raise OtherSweep(folder, made_for, "Pass grow=True to keep its points and add the new ones.")
 
 
 class Store:
-    """Moves chunks between a folder and a `Table`. No chunk file is ever overwritten."""
+    """Moves chunks between a folder and the `values` in memory. No chunk file is ever overwritten."""
 
-    def __init__(self, folder: Path, table: Table) -> None:
-        self.folder = folder
-        self.table = table
-        self.layout = _layout(table.axes, table.outputs)
-        self.keys = {name: f"output_{k}" for k, name in enumerate(sorted(table.outputs))}
-        self.makers: dict[Maker, list[np.ndarray]] = {}  # the points read, by what computed them
+    def __init__(self, folder: Path, manifest: Manifest, values: SweepValues) -> None:
+        self.folder, self.manifest, self.values = folder, manifest, values
+        self.layout_hash = layout_hash(values.parameters, values.layout.outputs)
+        self.shapes = manifest.shapes() | {self.layout_hash: values.parameters.shape}
+        self.keys = {name: f"output_{k}" for k, name in enumerate(sorted(values.outputs))}
+        self.makers: dict[Maker, list[Numbers]] = {
+            manifest.maker: []
+        }  # the points read, by what computed them
         self.seen: set[str] = set()
         self.damaged: list[str] = []
-        self.abandoned: list[str] = []
+        self.abandoned = [name for name in os.listdir(folder) if name.startswith(PARTIAL_PREFIX)]
 
     @classmethod
-    def open(cls, path: str | os.PathLike[str], table: Table, maker: Maker) -> "Store":
-        """Read the store at `path` into `table`, or start one if the folder is missing or empty."""
+    def open(cls, path: str | os.PathLike[str], values: SweepValues, maker: Maker, grow: bool) -> "Store":
+        """The store at `path`, or a new one if the folder is missing or empty."""
         folder = Path(path).expanduser()
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"store {folder} is a file. Give the name of a folder.")
@@ -141,35 +78,44 @@ class Store:
             raise OSError(
                 error.errno, f"cannot create store {folder}: {error.strerror}. Choose another place."
             ) from error
-        store = cls(folder, table)
         names = sorted(os.listdir(folder))
-        store.abandoned = [name for name in names if name.startswith(PARTIAL_PREFIX)]
         if not (folder / MANIFEST).is_file():
             # NFS keeps a file under a name of its own if one host removes it while it is open.
-            if others := [name for name in names if not name.startswith((PARTIAL_PREFIX, ".nfs"))]:
+            ours = lambda name: name.startswith((PARTIAL_PREFIX, ".nfs")) or ARCHIVE_NAME.fullmatch(name)
+            if others := [name for name in names if not ours(name)]:
                 raise ValueError(
                     f"{folder} is not a sweep's store: it holds {others[0]!r} and no {MANIFEST}. "
                     "Choose a new or empty folder."
                 )
-            _write_manifest(folder / MANIFEST, table, maker)
-        axes, outputs, first_maker = _read_manifest(folder / MANIFEST)
-        if _layout(axes, outputs) != store.layout:
-            raise store.refusal(_difference(axes, outputs, table))
-        store.makers[first_maker] = []
-        store.read_new()
-        return store
+            Manifest(values.layout, maker).write(folder, keep=True)
+        manifest = read_manifest(folder)
+        _require_same_sweep(folder, manifest.layout, values.layout, grow)
+        return cls(folder, manifest, values)
 
-    def refusal(self, made_for: str) -> ValueError:
-        return ValueError(
-            f"store {self.folder} was made for {made_for}. It is unchanged, and "
-            "nl.read_store reads it. Choose another folder for this sweep."
+    def update_manifest(self) -> None:
+        """Record growth and new coordinates, once the store is known to hold this computation.
+
+        Coordinates that the caller leaves out stay, where they still fit.
+        """
+        old, given = self.manifest, self.values.layout
+        lengths, shape = given.lengths(), old.layout.parameters.shape
+        kept = {name: own for name, own in old.layout.coords.items() if lengths.get(name) == len(own)}
+        self.values.layout = layout = replace(given, coords=kept | given.coords)
+        new = Manifest(
+            layout, old.maker, old.earlier if shape == layout.parameters.shape else (*old.earlier, shape)
         )
+        same = lambda name: name in kept and np.array_equal(kept[name], layout.coords[name])
+        if new.earlier != old.earlier or not all(map(same, layout.coords)):
+            new.write(self.folder, keep=False)
+            self.manifest = new
+            self.abandoned += [name for name in [old.archive()] if name and name != new.archive()]
 
     def check_writable(self) -> None:
         check_writable(self.folder / "chunk.npz")
 
     def read_new(self) -> None:
-        """Enter into the table the chunks that have appeared since the last look."""
+        """Enter into the values the chunks that have appeared since the last look."""
+        later: dict[str, Shape] = {}
         for name in sorted(filter(CHUNK_NAME.fullmatch, set(os.listdir(self.folder)) - self.seen)):
             self.seen.add(name)
             try:
@@ -181,38 +127,45 @@ class Store:
                     arrays = dict(archive)
                 header = json.loads(arrays["header"].item())
                 layout, maker = header["layout"], Maker(**header["maker"])
-                chunk = self._checked(arrays) if layout == self.layout else None
+                chunk = self._checked(arrays, self.shapes[layout]) if layout in self.shapes else None
             except MemoryError:
                 raise
             except Exception:  # zipfile and NumPy raise many kinds, depending on which byte is wrong
                 self.damaged.append(name)
                 continue
-            if chunk is None:
+            if chunk is not None:
+                self.makers.setdefault(maker, []).append(chunk.numbers)
+                self.values.fill(chunk)
+            # Another process may have grown the store beyond these values.
+            elif layout not in later and layout not in (later := read_manifest(self.folder).shapes()):
                 raise ValueError(
                     f"{self.folder / name} belongs to another sweep than {MANIFEST} describes. "
                     "Move the file away, or restore the manifest."
                 )
-            self.makers.setdefault(maker, []).append(chunk[0])
-            self.table.fill(*chunk)
 
-    def _checked(self, arrays: Columns) -> tuple[np.ndarray, Columns]:
+    def _checked(self, arrays: Columns, shape: Shape) -> Chunk:
+        """The chunk in an archive, whose points were numbered when the store had this `shape`."""
         index = arrays["index"]
-        values = {name: arrays[key] for name, key in self.keys.items()}
-        if index.dtype.kind != "i" or index.ndim != 1 or index.min() < 0 or index.max() >= self.table.size:
-            raise ValueError("points outside the axes")
-        for name, out in self.table.outputs.items():
-            if (values[name].shape, values[name].dtype.name) != ((len(index), *out.shape), out.dtype.name):
+        outputs = {name: arrays[key] for name, key in self.keys.items()}
+        status = arrays.get("status", np.zeros(index.shape, np.int8))
+        if index.dtype.kind != "i" or index.ndim != 1 or status.shape != index.shape:
+            raise ValueError("no list of points")
+        for name, out in self.values.layout.outputs.items():
+            if (outputs[name].shape, outputs[name].dtype.name) != ((len(index), *out.shape), out.dtype.name):
                 raise ValueError("other outputs")
-        return index, values
+        numbers = np.ravel_multi_index(np.unravel_index(index, shape), self.values.parameters.shape)
+        # A later release may know more causes. Such a point still shows as failed, by its NaN.
+        return Chunk(np.asarray(numbers), outputs, np.where(np.isin(status, list(Code)), status, 0))
 
-    def write(self, maker: Maker, index: Int[np.ndarray, " points"], values: Columns) -> None:
-        name = f"chunk-{index[0]:09d}-{uuid.uuid4().hex[:12]}.npz"
-        header = json.dumps({"layout": self.layout, "maker": asdict(maker)})
-        arrays: dict[str, Any] = {key: values[output] for output, key in self.keys.items()}
+    def write(self, maker: Maker, chunk: Chunk) -> None:
+        name = f"chunk-{chunk.numbers[0]:09d}-{uuid.uuid4().hex[:12]}.npz"
+        header = json.dumps({"layout": self.layout_hash, "maker": asdict(maker)})
+        arrays: dict[str, Any] = {key: chunk.outputs[output] for output, key in self.keys.items()}
+        arrays |= {"status": chunk.status} if chunk.status.any() else {}
         self.seen.add(name)
         try:
             with atomic_write(self.folder / name) as scratch:
-                np.savez(scratch, header=np.bytes_(header), index=index.astype(np.int64), **arrays)
+                np.savez(scratch, header=np.bytes_(header), index=chunk.numbers.astype(np.int64), **arrays)
         except OSError as error:
             if isinstance(error, FileNotFoundError) and (self.folder / MANIFEST).exists():
                 return  # another process had these points too, and has tidied up the finished store
@@ -220,7 +173,7 @@ class Store:
             raise
 
     def tidy(self) -> None:
-        """Once every point is stored, clear away damaged chunks and the scratch files of killed runs."""
+        """Once every point is stored, clear away damaged chunks, scratch files and outgrown archives."""
         for name in self.damaged + self.abandoned:
             with suppress(OSError):
                 (self.folder / name).unlink()
@@ -234,20 +187,20 @@ def read_store(path: str | os.PathLike[str]) -> "xarray.Dataset":
     folder = Path(path).expanduser()
     if not (folder / MANIFEST).is_file():
         raise ValueError(f"{folder} is not a sweep's store: it has no {MANIFEST}. Give the folder of store=.")
-    axes, outputs, _ = _read_manifest(folder / MANIFEST)
-    table = Table(axes, outputs)
-    store = Store(folder, table)
+    manifest = read_manifest(folder)
+    values = SweepValues(manifest.layout)
+    store = Store(folder, manifest, values)
     store.read_new()
     if len({maker.environment for maker in store.makers}) < len(store.makers):
         raise ValueError(
             f"store {folder} mixes the chunks of two computations. Run each into its own folder."
         )
-    if missing := int((~table.done).sum()):
+    if missing := int((~values.done).sum()):
         damage = f" ({len(store.damaged)} damaged chunk files)" if store.damaged else ""
         warnings.warn(
-            f"store {folder} lacks {missing} of {table.size} points{damage}; they are NaN. "
+            f"store {folder} lacks {missing} of {values.size} points{damage}; they are NaN. "
             "Run the sweep again to finish it.",
             RuntimeWarning,
             stacklevel=2,
         )
-    return table.dataset()
+    return values.dataset()

@@ -9,8 +9,9 @@ import pytest
 import xarray
 
 import nlcl_jax as nl
-from nlcl_jax.backend import scheduler
-from nlcl_jax.studies.sweeps import runner
+from nlcl_jax.backend import pieces, scheduler
+from nlcl_jax.studies.sweeps.chunks import CompiledFunction
+from nlcl_jax.studies.sweeps.function import PointFunction
 
 A, B = np.linspace(0.5, 2, 7), np.array([3, 1, 2])
 
@@ -66,35 +67,68 @@ def test_the_result_goes_through_netcdf(tmp_path):
     xarray.testing.assert_identical(xarray.load_dataset(tmp_path / "result.nc"), result)
 
 
+def ring(kernel):
+    wave = lambda x: 0.5 + 0.08 * jnp.cos(2 * np.pi * x)
+    return nl.Problem(lambda t, x, rho: rho, lambda r: 1 - r, kernel, wave, (0.0, 1.0), nl.Periodic())
+
+
+@jax.jit
 def energy(a):
-    problem = nl.Problem(
-        flux=lambda t, x, rho: rho,
-        speed=lambda r: 1 - r,
-        kernel=nl.Bump(-a, a),
-        initial=nl.Steps((-0.5, 0.0, 0.8)),
-        domain=(-1.0, 1.0),
-    )
-    rho = nl.solve(problem, nl.LaxFriedrichs(), [0.2], cells=50, dt=0.004, reach=0.4).rho[-1]
-    return jnp.sum(rho**2)
+    return nl.solve(ring(nl.Box(-a, a)), nl.LaxFriedrichs(), [0.04], cells=10, dt=0.01, reach=0.4).rho.var()
 
 
-def test_gradients_of_runs_and_failed_runs():
+def test_gradients_of_runs_and_the_causes_of_failed_ones(tmp_path):
     def fn(a):
         value, slope = jax.value_and_grad(energy)(a)
         return {"energy": value, "slope": slope}
 
-    # The second kernel has its ends reversed, and the fourth passes its reach.
-    with pytest.warns(RuntimeWarning, match=r"2 of 5 points failed.*a=-0\.1") as caught:
-        result = nl.sweep(fn, {"a": [0.15, -0.1, 0.25, 0.9, 0.35]}, chunk=3)
-    assert len(caught) == 1
-    assert result.attrs["failed_points"] == 2
+    # One kernel has its ends reversed, and one passes its reach.
+    axes = {"a": [0.15, -0.1, 0.9, 0.15 - 1e-6, 0.15 + 1e-6]}
+    causes = r"1 of 5 points failed.*a=-0\.1\. invalid_parameter.*\n1 of 5.*a=0\.9\. kernel_past_reach"
+    for _ in ("computed", "read from the store"):
+        with pytest.warns(RuntimeWarning, match=causes) as caught:
+            result = nl.sweep(fn, axes, chunk=3, store=tmp_path)
+    assert (len(caught), result.attrs["failed_points"]) == (1, 2)
     assert result.sel(a=[-0.1, 0.9]).to_dataarray().isnull().all()
-    alone = jax.jit(energy)
-    for a in (0.15, 0.25, 0.35):
-        np.testing.assert_allclose(result["energy"].sel(a=a), alone(a), rtol=1e-12)
-        np.testing.assert_allclose(
-            result["slope"].sel(a=a), (alone(a + 1e-6) - alone(a - 1e-6)) / 2e-6, rtol=1e-5
+    np.testing.assert_allclose(
+        result["slope"][0], (result["energy"][4] - result["energy"][3]) / 2e-6, rtol=1e-5
+    )
+
+
+def test_a_default_step_is_halved_where_a_single_run_would_halve_it():
+    def fn(width):  # a kernel that looks back steepens the wave beyond the range of its datum
+        run = nl.solve(ring(nl.Box(0.0, width)), nl.Godunov(), [1.0], cells=30, reach=0.9)
+        return {"rho": run.rho[-1], "dt": run.dt}
+
+    with warnings.catch_warnings(action="error"):
+        result = nl.sweep(fn, {"width": [0.06, 0.9]})
+    assert result["dt"][0] < 0.6 * result["dt"][1]
+    for k, width in enumerate([0.06, 0.9]):
+        np.testing.assert_allclose(result["rho"][k], fn(width)["rho"], rtol=0, atol=1e-12)
+
+
+def test_a_failure_that_leaves_no_nan_is_named_and_like_kernels_share_a_chunk(tmp_path, monkeypatch):
+    monkeypatch.setattr(scheduler, "cores", lambda: 1)
+    widths = np.array([0.04, 0.27, 0.17, 0.9, 0.12, 0.37])
+    with pytest.warns(
+        RuntimeWarning, match=r"1 of 6 points failed, the first at point 3 \(a=0.9\). kernel_past"
+    ):
+        result = nl.sweep(lambda a: {"big": energy(a) > 0}, points={"a": widths}, chunk=2, store=tmp_path)
+    assert result["big"].values.tolist() == [True, True, True, False, True, True]
+    chunks = [np.load(path)["index"].tolist() for path in tmp_path.glob("chunk-*")]
+    assert sorted(chunks) == [[1, 2], [3, 5], [4, 0]]
+
+
+def test_an_inner_batch_is_traced_alike_on_any_number_of_cores(monkeypatch):
+    monkeypatch.setattr(scheduler, "SHARED_BYTES", 1000)
+    fingerprints = set()
+    for cores in (1, 64):
+        monkeypatch.setattr(pieces, "cores", lambda cores=cores: cores)
+        inner = lambda a: pieces.in_pieces(jnp.cumsum, a * jnp.ones(100))
+        fingerprints.add(
+            PointFunction(lambda a, f=inner: {"z": jax.vmap(f)(a * A)}, {"a": ((), float)}).fingerprint
         )
+    assert len(fingerprints) == 1
 
 
 def test_padding_is_not_counted_as_failure():
@@ -127,14 +161,9 @@ def test_progress(capsys):
 
 def test_one_device_runs_a_chunk_on_each_core(monkeypatch):
     monkeypatch.setattr(scheduler, "cores", lambda: 2 * jax.local_device_count())
-    both = threading.Barrier(2, timeout=60)
-    arguments = runner.Runner._arguments
-
-    def meet(self, index):
-        both.wait()  # breaks unless two chunks are under way at once
-        return arguments(self, index)
-
-    monkeypatch.setattr(runner.Runner, "_arguments", meet)
+    both, compute = threading.Barrier(2, timeout=60), CompiledFunction.__call__
+    # The barrier breaks unless two chunks are under way at once.
+    monkeypatch.setattr(CompiledFunction, "__call__", lambda *given: (both.wait(), compute(*given))[1])
     np.testing.assert_array_equal(
         nl.sweep(lambda a: {"z": -a}, {"a": range(4)}, chunk=1)["z"], [0, -1, -2, -3]
     )
@@ -199,6 +228,23 @@ def test_bad_axes(axes, error, message):
         (lambda a: {"z": a}, {"store": ""}, TypeError, "path of a folder"),
         (lambda a: {"z": a}, {"dims": {"y": "x"}}, ValueError, "returns only"),
         (lambda a: {"z": a}, {"dims": {"z": "x"}}, ValueError, "one distinct name"),
+        (lambda a: {"z": [a]}, {"dims": {"z": [("x", [1.0])]}}, ValueError, "their values in coords="),
+        (lambda a: {"z": [a]}, {"coords": {"x": [1.0]}}, ValueError, "coords names 'x'.*z_dim_0"),
+        (
+            lambda a: {"z": [a]},
+            {"dims": {"z": "x"}, "coords": {"x": [1, 2]}},
+            ValueError,
+            "list of 1 numbers",
+        ),
+        (
+            lambda a: {"z": [a]},
+            {"dims": {"z": {"x": [1]}}, "coords": {"x": [2]}},
+            ValueError,
+            "two different",
+        ),
+        (lambda a: {"z": a}, {"coords": ["x"]}, TypeError, "coords must map"),
+        (lambda a: {"z": a}, {"grow": True}, ValueError, "Pass store="),
+        (lambda a: {"z": a}, {"executor": "tcp://127.0.0.1:1"}, TypeError, "distributed.Client"),
         (lambda a: {"z": [a]}, {"dims": {"z": "a"}}, ValueError, "also an axis"),
         (lambda a: {"z": [a], "y": [a, a]}, {"dims": {"z": "x", "y": "x"}}, ValueError, "lengths 1 and 2"),
     ],

@@ -30,11 +30,8 @@ if role.isdigit():
     )
 import nlcl_jax as nl
 
-def fn(a, vmax):
-    problem = nl.Problem(
-        lambda t, x, rho: rho, lambda r: vmax * (1 - r), nl.Bump(-a, a), nl.Steps((-0.5, 0, 0.8)), (-1, 1)
-    )
-    return {"rho": nl.solve(problem, nl.LaxFriedrichs(), [0.2], cells=40, dt=0.004).rho[-1]}
+def fn(a, vmax):  # exact in floating point, and a loop whose carry starts from a constant, as a run's does
+    return {"rho": jax.lax.scan(lambda u, _: (vmax * u + a, None), jnp.arange(3.0), length=2)[0]}
 
 def progress(fraction):
     if role == "killed" and fraction > 0.2:
@@ -48,7 +45,7 @@ np.savez = spy
 
 if role == "killed" and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])  # many cores could finish before the kill
-axes = {"a": np.linspace(0.1, 0.4, 23), "vmax": [0.5, 0.75, 1.0]}
+axes = {"a": np.arange(23.0), "vmax": [0.5, 0.75, 1.0]}
 result = nl.sweep(fn, axes, store=store, chunk=chunk, progress=progress)
 np.savez = savez
 if role.isdigit():
@@ -59,6 +56,8 @@ if role.isdigit():
 np.savez(f"{store}-{role}.npz", rho=result["rho"], written=written, devices=jax.device_count())
 """
 POINTS = 69
+_A, _V, _U = np.meshgrid(np.arange(23.0), [0.5, 0.75, 1.0], np.arange(3.0), indexing="ij")
+EXPECTED = _V * (_V * _U + _A) + _A
 
 TWO_PROCESSES = 'ip link set lo up && { "$@" 1 & "$@" 0; first=$?; wait $! && exit $first; }'
 
@@ -77,13 +76,6 @@ def run(store, chunk, devices=1):
 
 
 @pytest.fixture(scope="module")
-def uninterrupted(tmp_path_factory):
-    rho = run(tmp_path_factory.mktemp("reference") / "store", 2)["rho"]
-    assert len(np.unique(rho.reshape(POINTS, -1), axis=0)) == POINTS
-    return rho
-
-
-@pytest.fixture(scope="module")
 def killed(tmp_path_factory):
     store = tmp_path_factory.mktemp("killed") / "store"
     process = launch(store, 2, "killed")
@@ -91,16 +83,15 @@ def killed(tmp_path_factory):
     return store
 
 
-@pytest.mark.parametrize(("chunk", "devices", "tolerance"), [(2, 1, 0), (7, 4, 1e-13)])
-def test_resume_after_kill_9(killed, uninterrupted, tmp_path, chunk, devices, tolerance):
+def test_resume_after_kill_9_with_another_chunk_on_more_devices(killed, tmp_path):
     store = shutil.copytree(killed, tmp_path / "store")
     with pytest.warns(RuntimeWarning, match="lacks"):
         missing = np.flatnonzero(read_store(store)["rho"][..., 0].isnull())
     assert 0 < len(missing) < 0.8 * POINTS
-    resumed = run(store, chunk, devices)
-    assert resumed["devices"] == devices
+    resumed = run(store, 7, devices=4)
+    assert resumed["devices"] == 4
     assert sorted(resumed["written"]) == missing.tolist()
-    np.testing.assert_allclose(resumed["rho"], uninterrupted, rtol=0, atol=tolerance)
+    np.testing.assert_array_equal(resumed["rho"], EXPECTED)
 
 
 def private_network():
@@ -112,7 +103,7 @@ def private_network():
     pytest.skip("no private network namespace: this needs `ip`, and leave to run `unshare -n`")
 
 
-def test_two_processes_compute_a_share_each(uninterrupted, tmp_path):
+def test_two_processes_compute_a_share_each(tmp_path):
     store = tmp_path / "store"
     process = launch(store, 8, devices=2, prefix=[*private_network(), "sh", "-c", TWO_PROCESSES, "sh"])
     assert process.returncode == 0, process.stderr
@@ -120,7 +111,7 @@ def test_two_processes_compute_a_share_each(uninterrupted, tmp_path):
         result = np.load(f"{store}-{rank}.npz")
         assert result["devices"] == 4
         assert sorted(result["written"]) == list(range(rank, POINTS, 2))
-        np.testing.assert_allclose(result["rho"], uninterrupted, rtol=0, atol=1e-13)
+        np.testing.assert_array_equal(result["rho"], EXPECTED)
         np.testing.assert_array_equal(read_store(store)["rho"], result["rho"])
 
 
@@ -130,6 +121,7 @@ import jax
 
 store, victim, moment, rank = sys.argv[1], int(sys.argv[2]), sys.argv[3], int(sys.argv[4])
 jax.config.update("jax_cpu_collectives_implementation", None)
+jax.config.update("jax_num_cpu_devices", 1 + rank)  # so process 0 has a third of the points
 address = "127.0.0.1:29517"
 jax.distributed.initialize(
     address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate",
@@ -157,7 +149,7 @@ def test_a_process_outlives_its_peer_and_finishes_the_sweep(tmp_path, victim, mo
     prefix = [*private_network(), "sh", "-c", survivor, "sh"]
     process = launch(tmp_path, victim, moment, prefix=prefix, script=MORTAL)
     assert (process.returncode, process.stdout) == (0, "[0, 2, 4, 6, 8, 10]\n"), process.stderr
-    assert "computes their 3 points too" in process.stderr
+    assert f"computes their {2 + 2 * victim} points too" in process.stderr
 
 
 UNDER_A_MESH = """
@@ -170,9 +162,16 @@ for kind in (AxisType.Explicit, AxisType.Auto):
         whole, split = jnp.arange(4.0), jax.device_put(jnp.ones(4), jax.P("batch"))
         result = nl.sweep(lambda a: {"z": jnp.sum(a * whole + split)}, {"a": [1.0, 2.0, 3.0]})
         assert result["z"].values.tolist() == [10, 16, 22] and jax.sharding.get_mesh() == mesh
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+widths, options = [0.1, 0.2, 0.3], {"scheme": nl.LaxFriedrichs(), "cells": 10, "dt": 0.01}
+run = lambda a: {"rho": nl.solve(nl.presets.local_limit(a), times=[0.04], reach=0.3, **options).rho[0]}
+table = nl.limit_table(nl.presets.local_limit(), lambda a: nl.Bump(-a, a), widths, time=0.04, **options)
+assert abs(nl.sweep(run, {"a": widths})["rho"] - table.rho).max() < 1e-14 < abs(table.rho[2] - table.rho[0]).max()
 """
 
 
-def test_a_sweep_runs_under_a_mesh_and_uses_arrays_made_there():
+def test_on_two_devices_a_sweep_runs_under_a_mesh_and_agrees_with_a_table():
     process = launch(devices=2, script=UNDER_A_MESH)
     assert process.returncode == 0, process.stderr

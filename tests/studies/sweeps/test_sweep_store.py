@@ -1,8 +1,10 @@
 import errno
 import json
 import shutil
+import sys
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +14,14 @@ import xarray
 
 import nlcl_jax as nl
 from nlcl_jax.studies.sweeps import identity, shares
-from nlcl_jax.studies.sweeps.program import Program
+from nlcl_jax.studies.sweeps.function import PointFunction
 from nlcl_jax.studies.sweeps.store import read_store
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 AXES = {"a": np.linspace(0.5, 2, 4), "n": [1, 2, 3]}
 VERSION_1 = Path(__file__).with_name("sweep_store_v1")  # written by version 0.1.0; never write it again
+VERSION_2 = Path(__file__).with_name("sweep_store_v2")  # `listed(2)` with coordinates, grown to `listed(3)`
 
 
 def power(scale=1.0):
@@ -44,10 +47,10 @@ def chunks(folder):
     return sorted(folder.glob("chunk-*.npz"))
 
 
-def assert_refused(store, message, fn=None, axes=AXES):
+def assert_refused(store, message, fn=None, axes=AXES, **options):
     before = contents(store)
     with pytest.raises(ValueError, match=message):
-        nl.sweep(fn or power(), axes, store=store)
+        nl.sweep(fn or power(), axes, store=store, **options)
     assert contents(store) == before
 
 
@@ -167,7 +170,7 @@ def test_no_flipped_byte_gives_a_wrong_number(store):
     ("axes", "message"),
     [
         ({"a": AXES["a"] + [0, 0, 1e-15, 0], "n": [1, 2, 3]}, r"a\[2\] is 1.5, not 1.50"),
-        ({"a": AXES["a"], "n": [1, 2, 3, 4]}, "'n' has 3 values"),
+        ({"a": AXES["a"], "n": [1, 2, 3, 4]}, "'n' has 3 values, not 4.*Pass grow=True"),
         ({"a": AXES["a"].astype(np.float32), "n": [1, 2, 3]}, "float64, not 4 of float32"),
         ({"n": [1, 2, 3], "a": AXES["a"]}, r"\['a', 'n'\], not \['n', 'a'\]"),
     ],
@@ -200,7 +203,7 @@ def variant(constant=0.1, entry=0.0, steps=3, seed=0, swap=False, single=False, 
         outputs = run(a) + jax.random.normal(key), jax.grad(run)(a)
         return dict(zip("yz" if swap else "zy", outputs, strict=True))
 
-    return Program(fn, {"a": np.ones(1)}).fingerprint()
+    return PointFunction(fn, {"a": ((), float)}).fingerprint
 
 
 def test_the_fingerprint_sees_every_change_and_nothing_else():
@@ -227,7 +230,7 @@ def test_the_fingerprint_sees_into_solve():
             )
             return {"rho": nl.solve(problem, nl.LaxFriedrichs(), [time], cells=20, dt=0.004).rho}
 
-        return Program(fn, {"a": np.ones(1)}).fingerprint()
+        return PointFunction(fn, {"a": ((), float)}).fingerprint
 
     plain = fingerprint()
     assert plain not in {fingerprint(height=0.6), fingerprint(exponent=2.5), fingerprint(time=0.101)}
@@ -248,8 +251,8 @@ def test_version_1_opens_and_resumes_after_an_upgrade(tmp_path, monkeypatch):
     assert_powers(read_store(VERSION_1))
     monkeypatch.setattr(identity, "_software", lambda: "later versions")
     monkeypatch.setattr(identity, "SAMPLE", 4)
-    tokens = Program.fingerprint
-    monkeypatch.setattr(Program, "fingerprint", lambda self: "later " + tokens(self))
+    tokens = PointFunction.fingerprint.func
+    monkeypatch.setattr(PointFunction, "fingerprint", property(lambda self: "later " + tokens(self)))
     store = shutil.copytree(VERSION_1, tmp_path / "store")
     chunks(store)[-1].unlink()
     assert_refused(store, "another computation: 'power' differs at", power(1 + 1e-5))
@@ -257,6 +260,88 @@ def test_version_1_opens_and_resumes_after_an_upgrade(tmp_path, monkeypatch):
         assert_powers(nl.sweep(power(), AXES, store=store))
     # The new chunks carry the new fingerprint, so the check is exact again.
     assert_refused(store, "another computation: a formula", power(1 + 1e-15))
+
+
+def computed(store):
+    return sum(len(np.load(path)["index"]) for path in chunks(store))
+
+
+def test_a_store_of_version_1_grows_on_every_axis_and_then_again(tmp_path):
+    store, more = shutil.copytree(VERSION_1, tmp_path / "store"), {"a": [*AXES["a"], 3.0], "n": [1, 2, 3, 0]}
+    before = contents(store)
+    with pytest.warns(RuntimeWarning, match=r"made with nlcl_jax 0\.1\.0"):
+        nl.sweep(power(), more, store=store, grow=True)
+        more["n"] += [5]
+        result = nl.sweep(power(), more, store=store, grow=True)
+    np.testing.assert_allclose(result["power"], np.power.outer(more["a"], more["n"]), rtol=1e-14)
+    assert computed(store) == 25 and all(
+        contents(store)[path.name] == before[path.name] for path in chunks(VERSION_1)
+    )
+    xarray.testing.assert_identical(read_store(store), result)
+
+
+def test_growth_changes_no_stored_value_and_no_computation(store):
+    a, n = AXES.values()
+    assert_refused(store, "can only follow the stored ones", axes={"a": [0.1, *a], "n": n}, grow=True)
+    assert_refused(store, "'a' has 4 values of float64, not 3", axes={"a": a[:3], "n": [*n, 4]}, grow=True)
+    assert_refused(store, "another computation", power(2.0), axes={"a": a, "n": [*n, 4]}, grow=True)
+
+
+def rows(u, a):
+    return {"z": a * u}
+
+
+def listed(count, **options):
+    points = {"u": np.arange(2.0 * count).reshape(-1, 2)}
+    return nl.sweep(rows, {"a": [1.0, 2.0]}, points=points, dims={"u": "x", "z": "x"}, **options)
+
+
+@pytest.mark.parametrize("files", [0, 1, 2], ids=["archive", "manifest", "chunk"])
+def test_a_kill_at_any_write_of_a_growth_loses_nothing(tmp_path, monkeypatch, files):
+    store, replace, left = shutil.copytree(VERSION_2, tmp_path / "store"), Path.replace, iter(range(files))
+    with monkeypatch.context() as patch, warnings.catch_warnings(action="ignore"), pytest.raises(SystemExit):
+        patch.setattr(
+            Path, "replace", lambda *paths: sys.exit() if next(left, None) is None else replace(*paths)
+        )
+        listed(5, store=store, grow=True, chunk=4)
+    with warnings.catch_warnings(action="ignore"):
+        np.testing.assert_array_equal(read_store(store)["z"][:3, 1], 2 * np.arange(6).reshape(3, 2))
+        result = listed(5, store=store, grow=True, chunk=4)
+    np.testing.assert_array_equal(result["z"], np.einsum("px,a->pax", result["u"], [1, 2]))
+    assert computed(store) == 10 and result["x"].values.tolist() == [0.25, 0.75]
+    xarray.testing.assert_identical(read_store(store), result)
+
+
+def test_a_job_that_began_before_a_growth_still_ends(store, monkeypatch):
+    chunks(store)[0].unlink()
+    savez = np.savez
+
+    def overtaken(path, **arrays):
+        monkeypatch.undo()
+        nl.sweep(power(), AXES | {"n": [1, 2, 3, 4]}, store=store, grow=True)
+        savez(path, **arrays)
+
+    monkeypatch.setattr(np, "savez", overtaken)
+    assert_powers(nl.sweep(power(), AXES, store=store, chunk=4))
+    assert_powers(read_store(store).isel(n=slice(3)))
+
+
+def test_other_points_and_a_damaged_archive_are_refused(tmp_path):
+    store = shutil.copytree(VERSION_2, tmp_path / "store")
+    with pytest.raises(ValueError, match=r"other points: u\[0\] differs"):
+        nl.sweep(rows, {"a": [1.0, 2.0]}, points={"u": np.ones((3, 2))}, store=store)
+    np.savez(next(store.glob("arrays-*")), points_0=np.ones((3, 2)), coords_0=np.ones(2))
+    with pytest.raises(ValueError, match="points and coordinates, is missing or damaged"):
+        read_store(store)
+
+
+def test_an_upgrade_that_cures_failed_points_computes_them_again(tmp_path, monkeypatch):
+    with pytest.warns(RuntimeWarning, match="1 of 3 points failed"):
+        nl.sweep(lambda a: {"z": jnp.sin(a) / a}, {"a": [1.0, 0.0, 2.0]}, store=tmp_path)
+    monkeypatch.setattr(identity, "_software", lambda: "later versions")
+    with pytest.warns(RuntimeWarning, match="computed again and agree"):
+        nl.sweep(lambda a: {"z": jnp.sinc(a / np.pi)}, {"a": [1.0, 0.0, 2.0]}, store=tmp_path)
+    np.testing.assert_allclose(read_store(tmp_path)["z"], [np.sin(1), 1, np.sin(2) / 2])
 
 
 def test_an_upgrade_may_change_an_output_that_is_all_rounding(tmp_path, monkeypatch):
@@ -298,8 +383,8 @@ def test_a_manifest_with_a_wrong_entry_is_refused(store, old, new):
 
 
 def test_a_newer_store_is_named_as_such(store):
-    (store / "sweep.json").write_text(json.dumps({"format": "nlcl_jax sweep", "version": 2}))
-    assert_refused(store, "version 2.*Upgrade")
+    (store / "sweep.json").write_text(json.dumps({"format": "nlcl_jax sweep", "version": 3}))
+    assert_refused(store, "version 3.*Upgrade")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -337,6 +422,16 @@ def test_a_full_disk(store, monkeypatch):
             nl.sweep(power(), AXES, store=store)
     assert contents(store) == before
     assert_powers(nl.sweep(power(), AXES, store=store))
+
+
+def test_processes_take_shares_in_proportion_to_their_devices(monkeypatch):
+    monkeypatch.setattr(
+        jax, "devices", lambda: [SimpleNamespace(process_index=k) for k in (0, 0, 1, 1, 1, 1)]
+    )
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    for index, numbers in enumerate([[0, 3, 6], [1, 2, 4, 5, 7]]):
+        monkeypatch.setattr(jax, "process_index", lambda index=index: index)
+        assert shares.checked_share(None, "store").numbers(8).tolist() == numbers
 
 
 def test_a_process_left_alone_does_the_work_of_the_others(tmp_path, monkeypatch):

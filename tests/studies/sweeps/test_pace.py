@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import nlcl_jax as nl
-from nlcl_jax.studies.sweeps import batching
-from nlcl_jax.studies.sweeps.batching import Pace
+from nlcl_jax.studies.sweeps import pace
+from nlcl_jax.studies.sweeps.pace import Pace
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ def test_chunks_settle_below_a_minute_where_that_can_be_done(launches, each, set
 
 
 def test_slow_chunks_of_a_stored_sweep_shrink(tmp_path, monkeypatch):
-    monkeypatch.setattr(batching, "LONGEST", 0.0)
+    monkeypatch.setattr(pace, "LONGEST", 0.0)
     monkeypatch.setattr("nlcl_jax.backend.scheduler.cores", lambda: 1)
     result = nl.sweep(lambda a: {"z": -a}, {"a": np.arange(64.0)}, store=tmp_path)
     np.testing.assert_array_equal(result["z"], -np.arange(64.0))
