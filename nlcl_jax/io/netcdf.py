@@ -1,13 +1,8 @@
-"""A dataset as a NetCDF-4 file.
-
-HDF5 is given a file object and never a path. It then takes no lock, which some file systems lack and which
-another program may hold, and Python sees each failed write before HDF5 does.
-"""
+"""A dataset as a NetCDF-4 file. No lock is taken: some file systems have none, and another program may hold it."""
 
 import io
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 import jax
@@ -19,6 +14,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_CLASSIC = (b"CDF\1", b"CDF\2")  # NetCDF-3, which was long the default of xarray's `to_netcdf`
 
 
 def storable(values: Any) -> np.ndarray:
@@ -34,7 +30,8 @@ def storable(values: Any) -> np.ndarray:
 class _UnfailingFile(io.RawIOBase):
     """A file that goes on in memory once a write to the disk has failed, and keeps that `error`.
 
-    HDF5 cannot close a file in which a write has failed, and then crashes the interpreter.
+    HDF5 cannot close a file in which a write has failed, and then crashes the interpreter. So it is given
+    this object instead of a path, which it cannot lock either.
     """
 
     def __init__(self, file: BinaryIO) -> None:
@@ -95,29 +92,38 @@ def damaged(path: str | os.PathLike[str]) -> ValueError:
     return ValueError(f"{path} is damaged. Copy it again or repeat the run.")
 
 
-@contextmanager
-def open_netcdf(path: str | os.PathLike[str]) -> Iterator["xr.Dataset"]:
+def _open_hdf5(path: str | os.PathLike[str]) -> "xr.Dataset":
+    """By its path: a file object that HDF5 has failed to open can crash the interpreter at its exit."""
+    import xarray as xr
+
+    options: dict[str, Any] = {"engine": "h5netcdf", "phony_dims": "sort", "decode_times": False}
+    try:
+        return xr.open_dataset(path, driver_kwds={"locking": False}, **options)
+    except OSError as error:
+        if "locking flag" not in str(error):
+            raise
+        return xr.open_dataset(path, **options)  # this process has it open already, with a lock
+
+
+def open_netcdf(path: str | os.PathLike[str]) -> "xr.Dataset":
     """The dataset in a result file, with its arrays not yet read. A `ValueError` says what else the file is."""
     import xarray as xr
 
-    truncated = ValueError(f"{path} is truncated: its end is missing. Copy it again or repeat the run.")
     with open(path, "rb") as file:
-        classic = (head := file.read(len(_SIGNATURE))).startswith(
-            (b"CDF\1", b"CDF\2")
-        )  # xarray's old default
-        if head != _SIGNATURE and not classic:
-            if _SIGNATURE.startswith(head):
-                raise truncated
-            raise ValueError(f"{path} is not a result file. Give the .nc file that a run or a sweep wrote.")
-        file.seek(0)
-        try:
-            engine: dict[str, Any] = (
-                {"engine": "scipy"} if classic else {"engine": "h5netcdf", "phony_dims": "sort"}
-            )
-            dataset = xr.open_dataset(file, decode_times=False, **engine)
-        except Exception as error:  # HDF5 reports a bad byte through many types of exception
-            raise (
-                truncated if "truncated" in str(error) or os.path.getsize(path) < 100 else damaged(path)
+        head = file.read(len(_SIGNATURE))
+    if not (head.startswith(_CLASSIC) or _SIGNATURE.startswith(head)):
+        raise ValueError(f"{path} is not a result file. Give the .nc file that a run or a sweep wrote.")
+    try:
+        if head.startswith(_CLASSIC):
+            return xr.open_dataset(path, engine="scipy", mmap=False, decode_times=False)
+        return _open_hdf5(path)
+    except Exception as error:  # HDF5 reports a bad byte through many types of exception
+        if "truncated" in str(error) or os.path.getsize(path) < 100:
+            raise ValueError(
+                f"{path} is truncated: its end is missing. Copy it again or repeat the run."
             ) from error
-        with dataset:
-            yield dataset
+        if "lock" in str(error).split():  # HDF5_USE_FILE_LOCKING overrides the choice above
+            raise OSError(
+                f"{path} cannot be locked. Close it elsewhere, or unset HDF5_USE_FILE_LOCKING."
+            ) from error
+        raise damaged(path) from error

@@ -113,6 +113,11 @@ def test_a_file_that_another_program_has_locked_is_read_and_replaced(solution, s
         assert_round_trip(solution, saved)
 
 
+def test_a_file_that_this_process_has_open_is_read(saved):
+    with xr.open_dataset(saved) as other:
+        np.testing.assert_array_equal(nl.load(saved).rho, other["rho"])
+
+
 def test_loading_without_x64_rounds_nothing(saved):
     with jax.enable_x64(False):
         rho = nl.load(saved).rho
