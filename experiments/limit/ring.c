@@ -1,4 +1,4 @@
-/* An independent solver for coverage.py: rho_t + (rho (1 - a rho) (1 - c) (1 - b c))_x = 0 on the ring (0, 1).
+/* An independent solver for error_coverage.py: rho_t + (rho (1 - a rho) (1 - c) (1 - b c))_x = 0 on the ring (0, 1).
  *
  * The kernel is constant on each of PIECES equal parts of [-width, width], so c is a few differences of the
  * primitive of rho. A width of 0 gives the local law. MC slopes, Godunov's flux and Heun's method. */

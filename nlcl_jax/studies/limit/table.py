@@ -170,6 +170,7 @@ class LimitTable:
         bars, and rows that are not resolved are hollow.
         """
         import matplotlib.pyplot as plt
+        from matplotlib.ticker import LogLocator, NullFormatter
 
         ax = plt.subplots(layout="constrained")[1] if ax is None else ax
         order = np.argsort(-self.widths)
@@ -203,6 +204,10 @@ class LimitTable:
             ax.set_xscale("log")
             if np.isfinite(distance).any():
                 ax.set_yscale("log")
+            for axis in (ax.xaxis, ax.yaxis):
+                if axis.get_scale() == "log":
+                    axis.set(major_locator=LogLocator(subs=(1, 2, 5), numticks=99), major_formatter="{x:g}")
+                    axis.set_minor_formatter(NullFormatter())
         ax.set_xlabel(self.width_name if log else f"1 / {self.width_name}", parse_math=False)
         ax.set_ylabel(f"L1 distance{self._of_text} to the local solution")
         if ax.get_legend_handles_labels()[1]:
