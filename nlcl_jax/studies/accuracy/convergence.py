@@ -170,7 +170,8 @@ def _judged(
     def distance(coarse: Result, fine: Result) -> float:
         return float(np.abs(coarse - fine)[0]) if functional else l1_distance(problem, coarse, fine)
 
-    noise = 16 * eps * max((distance(r, 0 * r) for r in results if np.isfinite(r).all()), default=0.0)
+    eps *= max(16, 2 * math.sqrt(np.max(grids)))  # a cell's average is a difference of two larger numbers
+    noise = eps * max((distance(r, 0 * r) for r in results if np.isfinite(r).all()), default=0.0)
     changes = np.array([math.nan, *(distance(*pair) for pair in pairwise(results))])
     values = np.concatenate(results) if functional else None
     # The distance that the field has travelled from run to run converges just if the field does.
@@ -257,10 +258,12 @@ def _limit_field(
     results: list[Field], limit: Extrapolation, travelled: Float[np.ndarray, " runs"]
 ) -> tuple[Field, Extrapolation]:
     """Continue the last change of the field for the distance that it has still to travel."""
+    if not limit.converged:
+        return results[-1], limit
     coarse = results[-2]
     fine = coarsened(results[-1], coarse.shape)
     remaining = limit.value - travelled[-1]
-    if not limit.converged or not remaining:
+    if not remaining:
         return fine, limit
     # Near a shock the field does not go on in the same direction, so the correction counts as error too.
     weight = remaining / (travelled[-1] - travelled[-2])

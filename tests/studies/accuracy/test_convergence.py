@@ -106,6 +106,23 @@ def test_runs_that_settle_elsewhere_than_the_exact_answer_are_reported():
     assert "not on the exact answer" in str(study)
 
 
+def test_a_scheme_that_settles_on_a_wrong_shock_has_not_converged():
+    class Roe(nl.Godunov):  # with no entropy fix, it keeps a jam standing at a green light
+        def flux(self, face):
+            left, right = face.flux(face.left), face.flux(face.right)
+            return jnp.where((right - left) * (face.right - face.left) >= 0, left, right)
+
+    def study(left, right):
+        jump = nl.Steps((-1, 0, left), (0, 1, right))
+        road = advection().replace(
+            flux=lambda t, x, rho: rho * (1 - rho), initial=jump, boundary=nl.Outflow()
+        )
+        return nl.convergence(road, Roe(), 0.8, cells=GRIDS, dt=0.04)
+
+    assert "NOT converged: the runs settle, but" in str(study(1.0, 0.0))
+    assert study(0.4, 0.1).converged
+
+
 def test_a_functional_without_a_limit_has_not_converged():
     study = study_of(functional=lambda s: np.sum(s.rho))
     assert not study.converged

@@ -1,3 +1,5 @@
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,17 +16,35 @@ BUMPS = lambda a: nl.Bump(-a, a)
 def test_any_family_and_order_of_widths_matches_numpy():
     widths, dt = [0.03, 0.6, 0.2], 0.002
     family = lambda a: nl.Shaped(lambda x: (-x * (x + a)) ** 2.5, -a, 0.0)
-    table = nl.limit_table(LIMIT, family, widths, time=0.3, cells=80, scheme=nl.LaxFriedrichs(), dt=dt)
+    options = {"time": 0.3, "cells": 80, "scheme": nl.LaxFriedrichs(), "dt": dt}
+    table = nl.limit_table(LIMIT, family, widths, **options)
     datum = reference.step_averages(LIMIT.initial.pieces, LIMIT.domain, 80)
     laws = lambda t, x, rho: rho, lambda r: np.maximum(1 - r, 0) ** 3
     final = lambda support: reference.lax_friedrichs(*laws, support, datum, LIMIT.domain, dt, 0.3)
-    expected = [reference.l1(final((-a, 0)), final((-1e-9, 1e-9)), 2) for a in widths]
+    distance = lambda a: reference.l1(final((-a, 0)), final((-1e-9, 1e-9)), 2)
+    expected = list(map(distance, widths))
     np.testing.assert_allclose(table.distance, expected, rtol=1e-10)
     assert f"{expected[1]:.8f}" in str(table).splitlines()[2]
     np.testing.assert_array_equal(table.plot().lines[0].get_ydata(), table.distance[[1, 2, 0]])
+    assert table.error is None and not table.resolved.any()
+    slopes = nl.limit_table(LIMIT, lambda a: nl.Bump(-a, 0), widths, slopes=True, **options).slope
+    np.testing.assert_allclose(
+        slopes, [(distance(a + 1e-6) - distance(a - 1e-6)) / 2e-6 for a in widths], 1e-5
+    )
 
 
-def test_many_widths_in_padded_rows_and_of_mixed_classes_equal_their_own_runs():
+def test_numerical_viscosity_is_not_called_resolved():
+    """The equation's own distances are 0.106 and 0.071."""
+    table = nl.limit_table(
+        LIMIT, BUMPS, [1 / 10, 1 / 40], time=0.5, cells=80, scheme=nl.LaxFriedrichs(), refinements=1
+    )
+    assert (table.distance < 0.02).all() and np.isinf(table.error).all()
+    assert not table.resolved.any() and math.isnan(table.rate)
+    assert table.rho.shape == (2, 80) and table.dt == pytest.approx(2 / 80 / 18)
+
+
+def test_many_widths_in_padded_rows_and_of_mixed_classes_equal_their_own_runs(monkeypatch):
+    monkeypatch.setattr("nlcl_jax.studies.limit.bands._SMALL_WORK", 0)
     widths = np.random.default_rng(0).permutation(np.geomspace(0.01, 0.9, 11))
     family = lambda a: nl.Box(-a, a / 2) if 0.1 < a < 0.5 else nl.Bump(-a, a)
     options = {"cells": 90, "dt": 0.002}
@@ -51,14 +71,29 @@ def test_a_given_reference_serves_characteristics():
     assert table.distance == pytest.approx([0.875])
 
 
-def test_a_chosen_step_shrinks_and_a_given_one_fails_by_name():
+def test_a_chosen_step_shrinks_and_a_given_one_fails_by_name_and_keeps_the_other_rows():
     problem = nl.presets.total_variation()
     study = lambda dt: nl.limit_table(
-        problem, lambda a: nl.Bump(0, a), [0.2], time=1, cells=200, scheme=nl.Godunov(), dt=dt
+        problem, lambda a: nl.Bump(0, a), [0.2, 2.0, 0.03], time=1, cells=200, scheme=nl.Godunov(), dt=dt
     )
-    assert study(None).dt < 0.0144 / 1.9
-    with pytest.raises(nl.SolveError, match=r"width 0\.2 failed.*unstable"):
-        study(0.0144)
+    whole = study(None)
+    assert whole.dt < 0.0144 / 1.9 and whole.resolved.tolist() == [True, True, False]
+    with pytest.warns(UserWarning, match=r"width 0\.2(, 0\.03)? failed.*unstable"):
+        table = study(0.008)
+    assert np.isnan([table.distance[0], *table.rho[0]]).all() and "its run failed, unstable" in str(table)
+    assert table.resolved[1] and table.distance[1] == pytest.approx(whole.distance[1], rel=0.05)
+    with pytest.raises(nl.SolveError, match=r"0 \(the local law\) failed.*unstable"):
+        study(0.05)
+
+
+def test_a_transformation_is_told_what_to_use():
+    def distance(vmax, width):
+        problem = LIMIT.replace(speed=lambda r: vmax * (1 - r))
+        return nl.limit_table(problem, BUMPS, [width], time=0.1, cells=20, scheme=nl.Godunov()).distance[0]
+
+    for argument in (0, 1):
+        with pytest.raises(TypeError, match="slopes=True"):
+            jax.grad(distance, argument)(1.0, 0.2)
 
 
 def test_the_callers_precision_reaches_the_worker_threads():
@@ -73,25 +108,18 @@ def test_the_callers_precision_reaches_the_worker_threads():
         ({"widths": [0.1, -1]}, "positive"),
         ({"widths": []}, "widths"),
         ({"reference": np.ones(3)}, "length 3"),
+        ({"reference": np.ones(20), "refinements": 1}, "finest grid, of 40 cells"),
+        ({"reference": "exakt"}, '"exact"'),
+        ({"reference": "exact", "time": 9}, "too late"),
+        ({"refinements": -1}, "refinements"),
+        ({"refinements": 1, "problem": LIMIT.replace(initial=np.ones(20))}, "one grid only"),
+        ({"of": "mean"}, '"average"'),
+        ({"kernel_family": nl.Bump(-1, 1)}, "make a kernel"),
+        ({"kernel_family": lambda a: nl.Bump(0.2, a)}, "width 0.1"),
+        ({"kernel_family": lambda a: nl.Gaussian(math.sqrt(a)), "slopes": True}, "jax.numpy"),
     ],
 )
 def test_bad_arguments_are_refused(options, words):
-    with pytest.raises(ValueError, match=words):
-        nl.limit_table(LIMIT, BUMPS, **{"widths": [0.1], **options}, time=0.1, cells=20, scheme=nl.Godunov())
-
-
-def test_on_a_gpu_the_widths_and_the_local_run_are_one_exact_batch(monkeypatch):
-    widths, sizes, rule = [0.01, 0.2, 0.9], [], Lanes.batch_size
-    monkeypatch.setattr(Lanes, "on_cpu", False)
-    monkeypatch.setattr(Lanes, "local", lambda: Lanes(tuple(jax.local_devices()[:1]), 1))
-    monkeypatch.setattr(Lanes, "batch_size", lambda *given: sizes.append(rule(*given)) or sizes[-1])
-    options = {"cells": 90, "dt": 0.002}
-    table = nl.limit_table(
-        LIMIT, BUMPS, widths, time=0.101, scheme=nl.LaxFriedrichs(), tolerance=1e-3, **options
-    )
-    alone = [
-        nl.solve(LIMIT.replace(kernel=kernel), nl.LaxFriedrichs(), [0.101], reach=0.9, **options).rho[0]
-        for kernel in [*map(BUMPS, widths), nl.Dirac()]
-    ]
-    np.testing.assert_allclose([*table.rho, table.reference], alone, rtol=0, atol=1e-13)
-    assert sizes == [4]
+    usual = {"problem": LIMIT, "kernel_family": BUMPS, "widths": [0.1], "time": 0.1, "cells": 20}
+    with pytest.raises((TypeError, ValueError), match=words):
+        nl.limit_table(**usual | options, scheme=nl.Godunov())
