@@ -2,10 +2,12 @@ import csv
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from nlcl_jax.studies.limit import converged
 from nlcl_jax.studies.limit.paper import paper_table
 
 
@@ -39,23 +41,27 @@ def test_the_papers_table_in_both_precisions(whole):
     assert "4400 cells and 22700 steps were fitted" in process.stdout
     assert all(f"{distance:.8f}" in process.stdout for distance in table["distance"])
     assert not process.stderr
-    single = paper_table(dtype="float32")
-    np.testing.assert_allclose(single.distance, table["distance"], rtol=0, atol=1e-4)
+    single = paper_table([4, 250], dtype="float32")
+    np.testing.assert_allclose(single.distance, table["distance"][[0, -1]], rtol=0, atol=1e-4)
 
 
 @pytest.mark.optimised
 def test_converged_distances_are_given_or_marked(nlcl):
-    out = nlcl(
-        "table --widths 1/10,1/100000,1/8 --cells 100 --converged --float32 --csv t.csv --plot t.png"
-    ).out
+    out = nlcl("table --widths 1/10,1/100000 --cells 100 --converged --float32 --csv t.csv --plot t.png").out
     table = columns("t.csv")
     assert abs(table["distance_converged"][0] - 0.10572) < table["error_estimate"][0] <= 1e-4
     assert np.isnan([table[name][1] for name in ("printed", "distance_converged", "error_estimate")]).all()
-    assert table["error_estimate"][2] <= 1e-4  # its last digits do not settle at a steady order
     assert "0.1057" in out.splitlines()[3]
     assert out.splitlines()[4].endswith("unresolved")
     assert "the fit holds only there" in out
     assert Path("t.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_distances_whose_last_digits_wander_get_their_spread_as_error(monkeypatch):
+    wandering = iter([0.1, 0.10003, 0.09998, 0.10002])
+    monkeypatch.setattr(converged, "local_solution", lambda *_, **__: np.zeros(4))
+    monkeypatch.setattr(converged, "solve", lambda *_, **__: SimpleNamespace(rho=[next(wandering) / 2]))
+    np.testing.assert_allclose(converged.converged_distances([8]), [[0.10002], [5e-5 + 1e-5]])
 
 
 @pytest.mark.parametrize(

@@ -123,3 +123,20 @@ def test_bad_arguments_are_refused(options, words):
     usual = {"problem": LIMIT, "kernel_family": BUMPS, "widths": [0.1], "time": 0.1, "cells": 20}
     with pytest.raises((TypeError, ValueError), match=words):
         nl.limit_table(**usual | options, scheme=nl.Godunov())
+
+
+def test_on_a_gpu_the_widths_and_the_local_run_are_one_exact_batch(monkeypatch):
+    widths, sizes, rule = [0.01, 0.2, 0.9], [], Lanes.batch_size
+    monkeypatch.setattr(Lanes, "on_cpu", False)
+    monkeypatch.setattr(Lanes, "local", lambda: Lanes(tuple(jax.local_devices()[:1]), 1))
+    monkeypatch.setattr(Lanes, "batch_size", lambda *given: sizes.append(rule(*given)) or sizes[-1])
+    options = {"cells": 90, "dt": 0.002}
+    table = nl.limit_table(
+        LIMIT, BUMPS, widths, time=0.101, scheme=nl.LaxFriedrichs(), tolerance=1e-3, **options
+    )
+    alone = [
+        nl.solve(LIMIT.replace(kernel=kernel), nl.LaxFriedrichs(), [0.101], reach=0.9, **options).rho[0]
+        for kernel in [*map(BUMPS, widths), nl.Dirac()]
+    ]
+    np.testing.assert_allclose([*table.rho, table.reference], alone, rtol=0, atol=1e-13)
+    assert sizes == [4]
