@@ -49,7 +49,7 @@ def measure(cells: int, steps: int) -> float:
         plan_run(CROWD, nl.Godunov(), (cells, cells), None, way, None).method(0.0, dt)
         for way in ("direct", "auto")
     )
-    weights = [np.asarray(reading[0][0].operator) for reading in direct.stage.banks[0].convolutions]
+    weights = [np.asarray(reading[0].operator) for reading in direct.stage.banks[0].convolutions]
     (rho,), (bank,), times = method.initial.rho, method.stage.banks, np.array([steps * dt])
     # In stretches of 16 steps, as a run of a few hundred has them: each stretch allocates its arrays afresh.
     schedule, clock = (
@@ -67,7 +67,7 @@ def measure(cells: int, steps: int) -> float:
 
     plain = numpy_steps(np.asarray(rho), weights, -bank.starts[0], bank.inputs, dt * cells, steps)
     agree("NumPy", np.abs(plain() - run()).max(), 1e-12)
-    alone = compiled(transforms, bank.convolutions[0][0][0].operator)
+    alone = compiled(transforms, bank.shared.operator)
     step, ffts, numpy = race([run, alone, plain], 5, budget=40) / steps
     print(f"{cells:>5}²{1e3 * step:10.2f}{step / ffts:15.2f}{step / numpy:12.2f}", flush=True)
     return step

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
-from nlcl_jax.backend.convolution.shifts import correlate
+from nlcl_jax.backend.convolution.shifts import Idle, correlate
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.backend.views import concatenated, even, frames, keep_complex, materialise, part
 
 HIGHEST = jax.lax.Precision.HIGHEST  # GPUs would otherwise multiply float32 in TF32
 FEWEST_FFT_TAPS = 41  # below this a sum of shifted copies is faster
+_FEWEST_ALONE = 66  # and below this, if the FFTs would serve one convolution only
 _GPU_SHIFTS = 96
 _MOST_SHIFTS = 256  # each is a line of the compiled program
 
@@ -59,17 +60,19 @@ class Direct(Convolution):
 
 
 class Shifts(Convolution):
-    """A sum of shifted copies, in one loop."""
+    """A sum of shifted copies, less those whose weights are `idle`."""
 
-    def __init__(self, weights: jax.Array, outputs: int) -> None:
-        self.operator, self.taps, self.outputs = weights, weights.size, outputs
+    idle: Idle | None = None
+
+    def __init__(self, weights: jax.Array, outputs: int, idle: Idle | None = None) -> None:
+        self.operator, self.taps, self.outputs, self.idle = weights, weights.size, outputs, idle
 
     @property
     def inputs(self) -> int:
         return even(self.outputs) + self.taps - 1
 
     def weigh(self, transformed: jax.Array) -> jax.Array:
-        return correlate(transformed, self.operator, self.outputs)
+        return correlate(transformed, self.operator, self.outputs, self.idle)
 
 
 def right_angle(count: int, dtype: DTypeLike) -> jax.Array:
@@ -163,10 +166,15 @@ def fft_shape(taps: int, outputs: int) -> tuple[int, int]:
 METHODS: dict[str, type[Convolution]] = {"direct": Direct, "shifts": Shifts, "fft": Fourier}
 
 
-def choose(name: str, taps: int, shared: bool = False) -> type[Convolution]:
-    """The method called `name`; for "auto", the fastest. `shared` says that several share their transforms."""
+def choose(name: str, taps: int, shared: bool = False, skipped: bool = False) -> type[Convolution]:
+    """The method called `name`; for "auto", the fastest.
+
+    `shared` says that several convolutions share their transforms, and `skipped` that FFTs may skip most steps.
+    """
     if name == "auto":
-        return Shifts if taps < FEWEST_FFT_TAPS else Fourier if taps > _GPU_SHIFTS or shared else ByPlatform
+        if taps < (FEWEST_FFT_TAPS if shared or skipped else _FEWEST_ALONE):
+            return Shifts
+        return Fourier if taps > _GPU_SHIFTS or shared else ByPlatform
     if name not in METHODS:
         raise ValueError(f"convolution must be one of auto, {', '.join(METHODS)}; got {name!r}.")
     if name == "shifts" and taps > _MOST_SHIFTS:

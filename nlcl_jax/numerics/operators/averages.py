@@ -1,8 +1,9 @@
 """The averages c = η ∗ J(ρ), wherever a speed or a source reads them."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,11 +15,11 @@ from jaxtyping import Array, Float
 from nlcl_jax.backend.convolution.coarse import Coarse, coarse_error, stride_for
 from nlcl_jax.backend.convolution.line import Convolution, Shifts, choose
 from nlcl_jax.backend.convolution.plane import PlaneDirect, PlaneFourier, choose_in_plane
+from nlcl_jax.backend.convolution.plateau import PLATEAU_TAPS, Plateau
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.backend.views import join, keep, materialise, part
 from nlcl_jax.model.equations import AVERAGES, PLACE, STATE, TIME, Equations
 from nlcl_jax.model.kernels import Kernel
-from nlcl_jax.model.plane_kernels import PlaneKernel
 from nlcl_jax.numerics.mesh.ghost_cells import Location, Mesh, Padded, offsets, stacked
 from nlcl_jax.numerics.mesh.grid import Grid, Window
 from nlcl_jax.numerics.mesh.kernel_weights import moments
@@ -44,6 +45,8 @@ class ConvolutionPlan(NamedTuple):
     windows: tuple[Window, ...]
     method: type
     stride: int  # of a coarse convolution, or 1
+    spread: int = 0  # the cells by which the scheme and its profile widen a kernel, on each side
+    free: bool = False  # whether another method may be used, where the kernels allow a faster one
 
 
 def plans(
@@ -87,13 +90,27 @@ def plans(
             for axis in range(len(grids))
         )
         if len(grids) == 1:
-            method = choose(convolution, hull[0].taps, shared=len(entries) > 1 or profile.sloped)
+            method = choose(
+                convolution, hull[0].taps, shared=len(entries) > 1 or profile.sloped, skipped=tolerance > 0
+            )
             steep = any(equations.averages[r.average].gradient for r in entries)
             stride = 1 if steep else stride_for(hull[0].taps, tolerance)
         else:
             method, stride = choose_in_plane(convolution, hull[0].taps * hull[1].taps), 1
-        found.append(ConvolutionPlan(field, entries, hull, method, stride))
+        found.append(ConvolutionPlan(field, entries, hull, method, stride, spread, convolution == "auto"))
     return tuple(found)
+
+
+def _covered(kernel: Kernel, h: float, left: int, location: Location) -> tuple[Any, Array, int]:
+    """The first tap of a window that a kernel's support may touch, the tap after the last, and the doubt in these.
+
+    A traced end that lies on a cell edge has a derivative on both sides of it. Only an end that is written as a number,
+    as that of a look-ahead at 0 is, gives a tap that is known when the program is compiled.
+    """
+    a, b = kernel.support()
+    tap = lambda cells: left + jnp.floor(jax.lax.stop_gradient(cells)).astype(jnp.int32)
+    first = left + math.floor(-b / h) if isinstance(b, float) else tap(-b / h - 1e-3)
+    return first, tap(-a / h + 1e-3) + 1 + int(location is None), 2 + int(location is None)
 
 
 class FieldAverages(Tree):
@@ -101,7 +118,9 @@ class FieldAverages(Tree):
 
     plan: ConvolutionPlan = eqx.field(static=True)
     starts: tuple[int, ...] = eqx.field(static=True)  # the first cell that they read, on each axis
-    convolutions: tuple[tuple[Filters, ...], ...]  # [entry][Gauss point]
+    convolutions: tuple[
+        Filters, ...
+    ]  # of each entry; their arrays have a first axis if it has several Gauss points
     peaks: Float[Array, " entries"]  # how strongly one row of cells can act on each entry
     gains: Float[Array, " entries"]  # and how strongly all can together
     error: Float[Array, ""] | None  # the most by which coarsening changes c, over max|J|
@@ -110,7 +129,7 @@ class FieldAverages(Tree):
         self,
         plan: ConvolutionPlan,
         equations: Equations,
-        kernels: Sequence[Kernel | PlaneKernel],
+        kernels: Sequence[Any],
         grids: tuple[Grid, ...],
         profile: Constant,
         reweigh: Callable[[Array], Array],
@@ -118,50 +137,92 @@ class FieldAverages(Tree):
     ) -> None:
         axes, h = len(grids), tuple(grid.h for grid in grids)
         rings = [plan.method is PlaneFourier and equations.periodic(axis) for axis in range(axes)]
-        outputs = tuple(grid.cells + (not ring) for grid, ring in zip(grids, rings, strict=True))
         self.plan = plan
         self.starts = tuple(0 if ring else -w.left for w, ring in zip(plan.windows, rings, strict=True))
-        method: Callable[..., Convolution | PlaneDirect] = (
-            partial(Coarse, stride=plan.stride) if plan.stride > 1 else plan.method
-        )
-        if method is PlaneFourier:
-            before = tuple(w.left if ring else None for w, ring in zip(plan.windows, rings, strict=True))
-            method = partial(method, rings=before)
 
-        filters: dict[AverageEntry, list[list[Array]]] = {}
-        for k in dict.fromkeys(entry.average for entry in plan.entries):
-            nodes = [
+        weights: dict[AverageEntry, list[Array]] = {}  # for the means and any slopes, each by Gauss point
+        for k in dict.fromkeys(r.average for r in plan.entries):
+            points = [
                 (r, at)
                 for r in plan.entries
                 if r.average == k
                 for at, _ in offsets(profile, axes, r.location)
             ]
-            along = [r.entry for r, _ in nodes] if equations.averages[k].gradient else None
-            found = moments(
-                kernels[k], h, plan.windows, profile.degree, np.array([at for _, at in nodes]), along
+            readers, places = zip(*points, strict=True)
+            along = [r.entry for r in readers] if equations.averages[k].gradient else None
+            found = moments(kernels[k], h, plan.windows, profile.degree, np.array(places), along)
+            filters = jax.vmap(lambda each: [reweigh(w).astype(dtype) for w in profile.filters(each)])(found)
+            for r in dict.fromkeys(readers):
+                weights[r] = [w[readers.index(r) :][: readers.count(r)] for w in filters]
+
+        def convolutions(r: AverageEntry) -> Filters:
+            build = (
+                partial(self._line, equations, kernels, r, grids[0])
+                if axes == 1
+                else partial(self._plane, grids, rings)
             )
-            each_node = jax.vmap(lambda each: [reweigh(w).astype(dtype) for w in profile.filters(each)])(
-                found
+            both = lambda *own: tuple(build(w, sloped=index > 0) for index, w in enumerate(own))
+            return (
+                jax.vmap(both)(*weights[r]) if len(weights[r][0]) > 1 else both(*(w[0] for w in weights[r]))
             )
-            for index, (entry, _) in enumerate(nodes):
-                filters.setdefault(entry, []).append([weights[index] for weights in each_node])
-        ordered = [filters[entry] for entry in plan.entries]
-        self.convolutions = tuple(
-            tuple(tuple(method(w, outputs[0] if axes == 1 else outputs) for w in node) for node in nodes)
-            for nodes in ordered
-        )
-        sizes = [jnp.abs(jax.lax.stop_gradient(nodes[0][0])) for nodes in ordered]
+
+        self.convolutions = tuple(map(convolutions, plan.entries))
+        fixed = jax.lax.stop_gradient([weights[r] for r in plan.entries])
+        sizes = [jnp.abs(means[0]) for means, *_ in fixed]
         rows = [jnp.moveaxis(size, r.location or 0, 0) for size, r in zip(sizes, plan.entries, strict=True)]
         self.peaks = jnp.stack([size.reshape(len(size), -1).sum(axis=1).max() for size in rows])
         self.gains = jnp.stack([size.sum() for size in sizes])
-        error = lambda node: sum(coarse_error(jax.lax.stop_gradient(w), plan.stride) for w in node)
+        errors = jax.vmap(partial(coarse_error, stride=plan.stride))
         self.error = (
-            jnp.array([error(n) for nodes in ordered for n in nodes]).max() if plan.stride > 1 else None
+            jnp.concatenate([sum(map(errors, own)) for own in fixed]).max() if plan.stride > 1 else None
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An earlier release pickled a `Filters` for each Gauss point of an entry."""
+        joined = lambda own: jax.tree.map(lambda *u: stacked(u), *own) if isinstance(own[0], tuple) else own
+        vars(self).update(state, convolutions=tuple(map(joined, state["convolutions"])))
+
+    def _line(
+        self,
+        equations: Equations,
+        kernels: Sequence[Kernel],
+        r: AverageEntry,
+        grid: Grid,
+        w: Array,
+        sloped: bool,
+    ) -> Convolution:
+        plan, (window,), outputs = self.plan, self.plan.windows, grid.cells + 1
+        if plan.stride > 1:
+            return Coarse(w, outputs, plan.stride)
+        flat = lambda k: kernels[k].polynomial_degree() == 0 and not equations.averages[k].gradient
+        plateau = plan.free and window.taps in PLATEAU_TAPS and all(flat(one.average) for one in plan.entries)
+        if not (plateau or plan.method is Shifts):
+            return plan.method(w, outputs)
+        first, last, doubt = _covered(kernels[r.average], grid.h, window.left, r.location)
+        if plateau:
+            margin = doubt + plan.spread
+            return Plateau(w, outputs, first + margin, last - margin, margin + plan.spread, rises=not sloped)
+        idle = jnp.stack([first, window.taps - last]) - (
+            plan.spread + int(equations.averages[r.average].gradient)
+        )
+        return Shifts(w, outputs, jnp.clip(idle, 0, window.taps))
+
+    def _plane(self, grids: tuple[Grid, ...], rings: Sequence[bool], w: Array, sloped: bool) -> PlaneDirect:
+        outputs = tuple(grid.cells + (not ring) for grid, ring in zip(grids, rings, strict=True))
+        if self.plan.method is not PlaneFourier:
+            return self.plan.method(w, outputs)
+        before = tuple(own.left if ring else None for own, ring in zip(self.plan.windows, rings, strict=True))
+        return PlaneFourier(w, outputs, before)
+
+    @property
+    def shared(self) -> Convolution | PlaneDirect:
+        """One of the convolutions. All have its sizes, and its transform."""
+        (means, *_), *_ = self.convolutions
+        return means
 
     @property
     def inputs(self) -> tuple[int, ...]:
-        inputs = self.convolutions[0][0][0].inputs
+        inputs = self.shared.inputs
         return inputs if isinstance(inputs, tuple) else (inputs,)
 
     def _sensed(self, laws: Laws, mesh: Mesh, padded: Sequence[Padded], t: Array) -> list[Values]:
@@ -211,16 +272,21 @@ class FieldAverages(Tree):
 
     def __call__(self, laws: Laws, mesh: Mesh, padded: Sequence[Padded], t: Array) -> list[Values]:
         """Each entry."""
-        first = self.convolutions[0][0][0]
-        transforms = [first.transform(u) for u in self._sensed(laws, mesh, padded, t)]
+        points = lambda r: len(offsets(mesh.profile, len(mesh.grids), r.location))
+        shared = self.shared
+        if points(self.plan.entries[0]) > 1:
+            shared = jax.tree.map(lambda leaf: leaf[0], shared)
+        transforms = [shared.transform(u) for u in self._sensed(laws, mesh, padded, t)]
 
-        def at(node: Filters) -> Values:
-            return first.restore(reduce(jnp.add, (w.weigh(u) for w, u in zip(node, transforms, strict=True))))
+        def at_point(location: Location, filters: Filters) -> Values:
+            terms = (w.weigh(u) for w, u in zip(filters, transforms, strict=True))
+            return self._fitted(shared.restore(reduce(jnp.add, terms)), mesh, location)
 
-        return [
-            keep(stacked([self._fitted(at(node), mesh, entry.location) for node in nodes]))
-            for entry, nodes in zip(self.plan.entries, self.convolutions, strict=True)
-        ]
+        def entry(r: AverageEntry, filters: Filters) -> Values:
+            one = partial(at_point, r.location)
+            return keep((jax.vmap(one) if points(r) > 1 else one)(filters))
+
+        return list(map(entry, self.plan.entries, self.convolutions))
 
 
 def margins(
