@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from nlcl_jax.cli import options
+from nlcl_jax.cli.written import say_written
 
 
 def _value(text: str) -> object:
@@ -67,4 +68,4 @@ def data(
     print(found)
     if not no_plot:
         figures.save_picture(plot_survey(found.survey, found.doubted), plot)
-        print(f"wrote {plot}")
+        say_written(plot)

@@ -10,6 +10,7 @@ import typer
 
 from nlcl_jax.cli import options
 from nlcl_jax.cli.computing import where_computed
+from nlcl_jax.cli.written import say_written
 
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="A file of measurements; see `nlcl data`.")]
 Speed = Annotated[Path | None, typer.Option(metavar="FILE", help="A second file, of measured speed.")]
@@ -63,6 +64,10 @@ def fit(
     scenario's values. If it does not converge or a run fails, the report says so and the exit code is 3.
 
     \b
+    Try it on made-up traffic; the file's first lines say how:
+      nlcl example fit > fit.toml
+
+    \b
     Example:
       nlcl fit road.toml density.csv --speed speed.csv --out fit.json --plot fit.png
 
@@ -106,5 +111,6 @@ def fit(
         save_picture(result.plot(), plot)
     if fitted:
         save_fitted(source, result, fitted)
+    say_written(out, plot, fitted)
     if not result.converged or any(score.failure for score in result.scores().values()):
         raise typer.Exit(3)

@@ -7,6 +7,7 @@ import typer
 
 from nlcl_jax.cli.computing import where_computed
 from nlcl_jax.cli.fit import Data, Flow, Picture, Report, Speed, check_outputs
+from nlcl_jax.cli.written import say_written
 
 
 def predict(
@@ -46,5 +47,6 @@ def predict(
         from nlcl_jax.plotting.figures import save_picture
 
         save_picture(score.plot(), plot)
+    say_written(out, plot)
     if score.failure:
         raise typer.Exit(3)

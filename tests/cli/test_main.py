@@ -21,7 +21,9 @@ def test_version(nlcl):
 
 
 def test_examples_are_listed_and_printed(nlcl):
-    assert [line.split()[0] for line in nlcl("example").out.splitlines()] == sorted(nl.presets.__all__)
+    assert [line.split()[0] for line in nlcl("example").out.splitlines()] == sorted(
+        [*nl.presets.__all__, "fit"]
+    )
     assert parse_scenario(nlcl("example Look-Ahead").out).problem().periodic
     assert "Did you mean 'traffic'?" in nlcl("example trafic", 1).err
 

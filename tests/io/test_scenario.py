@@ -20,7 +20,7 @@ def edited(old, new):
 
 
 def test_each_preset_has_an_example():
-    assert list(examples()) == sorted(nl.presets.__all__)
+    assert list(examples()) == sorted([*nl.presets.__all__, "fit"])
 
 
 @pytest.mark.parametrize("name", nl.presets.__all__)

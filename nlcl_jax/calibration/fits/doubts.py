@@ -1,7 +1,8 @@
 """Reasons not to trust a fit that has converged, each as a clause of the report's first line."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +16,9 @@ TIE = 1e-3  # errors closer than this share are equal
 CLASSES = 3  # waves are compared in light, middling and heavy traffic
 GAPS = (1, 2, 4, 8)  # and over these numbers of times and positions, since noise hides the smallest changes
 AGAINST = 0.03  # the mean product of the two drifts that counts; ripples that ride with the cars give less
+# An unknown belongs to the grid if one twice as fine moves it by the first share of its size and fits about as
+# well, to within the factor; or by the second share, however it fits.
+MOVE, AS_WELL, LEAP = 0.05, 1.25, 0.25
 
 
 class FitWarning(UserWarning):
@@ -44,6 +48,31 @@ def short_kernel(kernel: Kernel, h: float) -> str | None:
     return (
         f"the kernel ({length:.3g}) is {SHORT} ({h:.3g}), so the grid sets the look-ahead: "
         "use more cells, or Dirac()"
+    )
+
+
+class Move(NamedTuple):
+    """An unknown's value and `size`, where a grid twice as fine puts it, and whether its interval allows for that."""
+
+    value: float
+    size: float
+    fine: float
+    covered: bool
+
+
+def grid_bound(moves: Mapping[str, Move], worse: float, cells: int) -> str | None:
+    """`worse` is the squared error on the finer grid of so many `cells`, over that of the fit."""
+    share = MOVE if worse < AS_WELL else LEAP
+    moved = [
+        f"{name} from {move.value:.4g} to {move.fine:.4g}"
+        for name, move in moves.items()
+        if not move.covered and abs(move.fine - move.value) > share * move.size
+    ]
+    if not moved:
+        return None
+    return (
+        f"a grid of {cells} cells moves {' and '.join(moved[:3])}{' and more' * (len(moved) > 3)}, so the result "
+        "depends on the grid: use more cells, or Muscl()"
     )
 
 
@@ -81,12 +110,21 @@ def wrong_way(score: Score) -> str | None:
 
 
 def review(
-    trained: Score, tested: Score | None, match: Sequence[str], kernels: Sequence[Kernel], h: float
+    trained: Score,
+    tested: Score | None,
+    match: Sequence[str],
+    kernels: Sequence[Kernel],
+    h: float,
+    grid: str | None = None,
 ) -> tuple[str, ...]:
     """Every doubt. Losing to a good rival is a finding; the others mean that something is amiss, and warn."""
     window, score = ("training", trained) if tested is None else ("held-out", tested)
     judged = [part for name, part in score.quantities().items() if name in match]
-    faults = [wrong_way(trained.quantities()[match[0]]), *(short_kernel(kernel, h) for kernel in kernels)]
+    faults = [
+        wrong_way(trained.quantities()[match[0]]),
+        *(short_kernel(kernel, h) for kernel in kernels),
+        grid,
+    ]
     failure = f"the {window} run failed" if score.failure else None
     found = tuple(filter(None, [failure, *(loss(part, window) for part in judged), *faults]))
     if any(faults) or any({"constant", "interpolation"} & winners(part).keys() for part in judged):

@@ -10,12 +10,14 @@ from nlcl_jax.calibration.fits.predictor import Predictor, Setup, Solver
 from nlcl_jax.calibration.fits.result import Fit
 from nlcl_jax.calibration.fits.road import Lanes, Ramps
 from nlcl_jax.calibration.fits.scores import Baselines
+from nlcl_jax.calibration.fits.search import Found, Point
 from nlcl_jax.calibration.fits.training import Trainer
 from nlcl_jax.calibration.fits.unknowns import Unknowns, parameter_ranges
 from nlcl_jax.calibration.fits.window import cut, measured, split
 from nlcl_jax.calibration.measurements import Measurements
 from nlcl_jax.model import checks
 from nlcl_jax.model.kernels import Tabulated
+from nlcl_jax.numerics.mesh.grid import GivenReach
 from nlcl_jax.numerics.methods.base import Scheme
 from nlcl_jax.numerics.solve import MAX_STEPS
 
@@ -51,6 +53,7 @@ def fit(
     max_steps: int = MAX_STEPS,
     max_evaluations: int = MAX_EVALUATIONS,
     progress: bool | None = None,
+    refine: bool = True,
 ) -> Fit:
     """Fit a model to measurements by bounded least squares, with the solver's derivatives.
 
@@ -86,6 +89,7 @@ def fit(
         convolution, tolerance, max_steps: as for `solve`.
         max_evaluations: the most trial runs to make from each start.
         progress: whether to draw a bar; by default, on a terminal.
+        refine: whether to repeat the last steps on a grid twice as fine, and doubt the unknowns that move.
 
     Raises:
         SolveError: if the run fails at the starting values. Later failures are reported in the result.
@@ -100,7 +104,7 @@ def fit(
         boundary=boundary,
         ends=(int(ends[0]), int(ends[1])),
         positions=(float(data.x[0]), float(data.x[-1])),
-        inner=(training.frame.first, training.frame.last),
+        inner=(training.grid.first, training.grid.last),
         units=data.units,
         fixed_dt=dt is not None,
     )
@@ -114,6 +118,7 @@ def fit(
     if not unknowns.names:
         raise ValueError('there is nothing to fit. Give bounds={"name": (lower, upper)} or kernel=.')
 
+    reach = unknowns.reach() if reach is None else reach
     found, spread, problem = trainer.train(unknowns, reach)
     u, names = found.best.u, unknowns.names
     parameters, fitted_kernel, road = unknowns.parts(u)
@@ -122,7 +127,9 @@ def fit(
     predictor = Predictor(solver, setup, baselines, unknowns.site(u), found.dt, rival)
     trained = baselines.score(training, found.best.modelled, None, rival_fields)
     tested = predictor.score(held_out) if held_out else None
-    values, lowest, highest = map(unknowns.values, (u, *spread.limits()))
+    limits = spread.limits()
+    values, lowest, highest = map(unknowns.values, (u, *limits))
+    grid = _grid_doubt(trainer, unknowns, found, limits, reach) if refine and found.converged else None
     return Fit(
         parameters={name: float(value) for name, value in parameters.items()},
         kernel=fitted_kernel if isinstance(fitted_kernel, Tabulated) else None,
@@ -135,11 +142,11 @@ def fit(
         train=trained,
         test=tested,
         problem=problem,
-        cells=training.frame.cells,
+        cells=training.grid.cells,
         dt=found.dt,
         evaluations=found.evaluations,
         failed_runs=found.failed_runs,
-        doubts=doubts.review(trained, tested, setup.match, models.kernels(problem), training.frame.h),
+        doubts=doubts.review(trained, tested, setup.match, models.kernels(problem), training.grid.h, grid),
         intervals={name: (float(lowest[name]), float(highest[name])) for name in names},
         trade_offs=tuple((names[i], names[j], r) for i, j, r in spread.trade_offs()),
         starts=found.starts,
@@ -151,6 +158,23 @@ def fit(
         baselines=baselines,
         solver=solver,
     )
+
+
+def _grid_doubt(
+    trainer: Trainer, unknowns: Unknowns, found: Found, limits: tuple[Point, Point], reach: GivenReach
+) -> str | None:
+    best, (lowest, highest) = found.best, limits
+    if (fine := trainer.refined(unknowns, found, reach)) is None:
+        return "it could not be run on a grid twice as fine, so it may depend on the grid"
+    # At first order, all further refinements together move an unknown as far again.
+    limit = np.clip(2 * fine.u - best.u, *unknowns.bounds)
+    covered = best.idle | ((lowest <= limit) & (limit <= highest))
+    values, sizes, moved = unknowns.values(best.u), unknowns.sizes(best.u), unknowns.values(fine.u)
+    moves = {
+        name: doubts.Move(float(values[name]), sizes[k], float(moved[name]), covered[k])
+        for k, name in enumerate(unknowns.names)
+    }
+    return doubts.grid_bound(moves, fine.cost / (best.cost + best.slack), 2 * trainer.window.grid.cells + 1)
 
 
 def _check_choices(data: Measurements, match: str, boundary: str) -> None:

@@ -1,13 +1,14 @@
 """The residuals that a fit minimises."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from nlcl_jax.calibration.fits.runs import Runs
-from nlcl_jax.calibration.fits.search import Matrix, Trial
+from nlcl_jax.calibration.fits.search import Matrix, Point, Trial
 from nlcl_jax.calibration.fits.unknowns import Unknowns
-from nlcl_jax.calibration.fits.window import Given, RoadEnd, TimeWindow, measured
+from nlcl_jax.calibration.fits.window import Field, Given, RoadEnd, TimeWindow, measured
 
 
 class Misfit:
@@ -39,7 +40,7 @@ class Misfit:
     def noisy_data(self, best: Trial, count: int) -> list[Given]:
         """The datum and the ends as they might also have been measured: with errors borrowed from elsewhere."""
         window, quantity = self._window, self._runs.boundary
-        x, (cells, left, right) = window.target.x, window.frame.centres()
+        x, (cells, left, right) = window.target.x, window.grid.centres()
         errors = np.nan_to_num(measured(window.target, quantity) - best.modelled[quantity])
         errors = np.vstack([errors[-1:], errors])
 
@@ -53,6 +54,12 @@ class Misfit:
 
         return [noisy((k + 0.5) / count) for k in range(count)]
 
+    def residuals(self, u: Point, fields: Mapping[str, Field]) -> Float[np.ndarray, " residuals"]:
+        errors = [
+            (fields[name][known] - values) / scale for name, (known, values, scale) in self._targets.items()
+        ]
+        return np.concatenate([*errors, self._unknowns.penalties(u)[0]])
+
     def __call__(self, batch: Matrix, dt: float, data: Sequence[Given] = ()) -> list[Trial]:
         """One compiled run gives the residuals of a batch and, in forward mode, their derivatives.
 
@@ -62,14 +69,9 @@ class Misfit:
         fields, slopes, status = self._runs.linearise(batch, stacked, self._window, dt, self._match)
 
         def trial(k: int) -> Trial:
-            parts = [
-                ((fields[quantity][k][known] - values) / scale, slopes[quantity][k][known] / scale)
-                for quantity, (known, values, scale) in self._targets.items()
-            ]
-            residuals, jacobian = map(
-                np.concatenate, zip(*parts, self._unknowns.penalties(batch[k]), strict=True)
-            )
-            modelled = {quantity: values[k] for quantity, values in fields.items()}
-            return Trial(batch[k], residuals, jacobian, modelled, status[k], self.places.shape[1])
+            u, modelled = batch[k], {quantity: values[k] for quantity, values in fields.items()}
+            rows = [slopes[name][k][known] / scale for name, (known, _, scale) in self._targets.items()]
+            jacobian = np.concatenate([*rows, self._unknowns.penalties(u)[1]])
+            return Trial(u, self.residuals(u, modelled), jacobian, modelled, status[k], self.places.shape[1])
 
         return [trial(k) for k in range(len(batch))]

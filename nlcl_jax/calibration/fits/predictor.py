@@ -47,8 +47,8 @@ class Setup:
                     f"{data.units[axis]}. Read them in the units of the fit."
                 )
         window = TimeWindow(data.window(x=self.positions), self.ends, cells, self.boundary, "predicted")
-        first, last = window.frame.first, window.frame.last
-        if self.inner and not np.allclose((first, last), self.inner, rtol=0, atol=window.frame.h / 2):
+        first, last = window.grid.first, window.grid.last
+        if self.inner and not np.allclose((first, last), self.inner, rtol=0, atol=window.grid.h / 2):
             raise ValueError(
                 f"the fit had its ends at x = {self.inner[0]:g} and {self.inner[1]:g}, and these measurements put "
                 f"them at {first:g} and {last:g}. Give the same positions, with NaN for any that are missing."

@@ -100,9 +100,9 @@ class RoadPlan:
         self.ranges: dict[str, Range] = {}
         self._window, self._scarce = window, 1.0
         self._ramps: dict[str, Planned] = {}
-        frame = window.frame
-        _, left, right = frame.centres()
-        self._x = np.arange(left[-1], right[-1] + frame.h / 4, frame.h / 2)
+        grid = window.grid
+        _, left, right = grid.centres()
+        self._x = np.arange(left[-1], right[-1] + grid.h / 4, grid.h / 2)
         # The lanes are the base, plus each of these times its number.
         self._shapes: dict[str, Float[np.ndarray, " knots"]] = {}
         self._base = None if lanes is None else self._plan_lanes(lanes)
@@ -113,7 +113,7 @@ class RoadPlan:
             self.ranges |= dict.fromkeys(learned, Range(-most, 0.0, most))
 
     def _plan_lanes(self, lanes: Lanes) -> Float[np.ndarray, " knots"]:
-        data, frame = self._window.data, self._window.frame
+        data, grid = self._window.data, self._window.grid
         if isinstance(lanes, str):
             known = np.nansum(data.rho, axis=0) > 0
             if lanes != "mean":
@@ -130,9 +130,7 @@ class RoadPlan:
             self.ranges["lanes"] = Range(0.0, min(0.5, most / 2), most)
             return np.ones(shape.size)
         if isinstance(lanes, numbers.Number):
-            knots = np.linspace(
-                frame.first, frame.last, checks.count(lanes, "lanes, as a number of knots,", 2)
-            )
+            knots = np.linspace(grid.first, grid.last, checks.count(lanes, "lanes, as a number of knots,", 2))
             first, *others = (np.interp(self._x, knots, hat) for hat in np.eye(knots.size))
             self._shapes = {f"lanes[{k}]": shape for k, shape in enumerate(others, 1)}
             self.ranges |= dict.fromkeys(self._shapes, Range(1 / LANE_RATIO, 1.0, LANE_RATIO))
@@ -149,9 +147,9 @@ class RoadPlan:
         return np.interp(self._x, x, values)
 
     def _plan_ramps(self, ramps: Ramps) -> dict[str, Planned]:
-        frame = self._window.frame
+        grid = self._window.grid
         if not isinstance(ramps, Iterable):
-            edges = np.linspace(*frame.domain, checks.count(ramps, "ramps", 0) + 1)
+            edges = np.linspace(*grid.domain, checks.count(ramps, "ramps", 0) + 1)
             stretches = np.column_stack([edges[:-1], edges[1:]]).tolist()
         else:
             stretches = ramps
@@ -162,14 +160,14 @@ class RoadPlan:
                     f"ramps is a list of (first, last) or (first, last, rate), but holds {ramp!r}."
                 )
             first, last, *rate = (checks.concrete(number, f"each number of ramp[{k}]") for number in ramp)
-            if not frame.first <= first < last <= frame.last:
+            if not grid.first <= first < last <= grid.last:
                 raise ValueError(
                     f"ramp[{k}] runs from {first:g} to {last:g}. It must have first < last, and lie between the "
-                    f"prescribed ends, {frame.first:g} and {frame.last:g}."
+                    f"prescribed ends, {grid.first:g} and {grid.last:g}."
                 )
             # A part that lay in a ghost cell would be lost, so it is moved inside.
-            lo, hi = frame.domain
-            first, last = min(max(first, lo), hi - frame.h / 2), max(min(last, hi), lo + frame.h / 2)
+            lo, hi = grid.domain
+            first, last = min(max(first, lo), hi - grid.h / 2), max(min(last, hi), lo + grid.h / 2)
             planned[f"ramp[{k}]"] = first, last, rate[0] if rate else None
         return planned
 
@@ -182,4 +180,4 @@ class RoadPlan:
             Ramp(first, last, values[name] if rate is None else rate)
             for name, (first, last, rate) in self._ramps.items()
         )
-        return Road(x, lanes, ramps, self._window.frame.h, self._scarce)
+        return Road(x, lanes, ramps, self._window.grid.h, self._scarce)

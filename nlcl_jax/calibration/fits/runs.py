@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from nlcl_jax.backend.memory import footprint, require_memory
 from nlcl_jax.calibration.fits import law, models
 from nlcl_jax.calibration.fits.models import Model
+from nlcl_jax.calibration.fits.search import Matrix
 from nlcl_jax.calibration.fits.site import Site
 from nlcl_jax.calibration.fits.window import Field, Given, RoadGrid, TimeWindow
 from nlcl_jax.numerics.methods.base import Scheme
@@ -18,7 +19,6 @@ from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.solve import default_dt, solve
 from nlcl_jax.numerics.status import Status
 
-Matrix = Float[np.ndarray, "members _"]
 Fields = dict[str, Float[Array, "time position"]]
 
 
@@ -26,12 +26,12 @@ def _flat(parts: Given, like: Given) -> Float[Array, " entries"]:
     return jnp.concatenate([jnp.broadcast_to(a, b.shape).ravel() for a, b in zip(parts, like, strict=True)])
 
 
-def given_density(site: Site, frame: RoadGrid, given: Mapping[str, Given], boundary: str) -> Given:
+def given_density(site: Site, grid: RoadGrid, given: Mapping[str, Given], boundary: str) -> Given:
     """The datum and the boundary data: the measured density, or that which the law gives the measured speed."""
     if boundary == "density":
         return given["density"]
     like = given["speed"]
-    t, x, speed = (_flat(parts, like) for parts in (*frame.places(), like))
+    t, x, speed = (_flat(parts, like) for parts in (*grid.places(), like))
     lanes = site.road.width(x)
     seen = _flat(given["density"], like) / lanes if "density" in given else None
     rho = lanes * law.density_at(site.lane, t, x, speed, seen)
@@ -40,39 +40,40 @@ def given_density(site: Site, frame: RoadGrid, given: Mapping[str, Given], bound
 
 
 class Runs:
-    """The model as a function of a vector of unknowns, compiled once for each frame and step."""
+    """The model as a function of a vector of unknowns, compiled once for each grid and step."""
 
     def __init__(
         self, site: Callable[[Any], Site], scheme: Scheme, boundary: str, numerics: Mapping[str, Any]
     ) -> None:
         self.site, self.scheme, self.boundary, self.numerics = site, scheme, boundary, numerics
+        self._checked: set[tuple[Any, ...]] = set()  # the programs that are known to fit in memory
         self._once = jax.jit(self._run, static_argnums=(2, 3, 4))
         self._batch = jax.jit(self._linearise, static_argnums=(3, 4, 5, 6))
         self._density = jax.jit(
-            lambda u, given, frame: given_density(site(u), frame, given, boundary), static_argnums=2
+            lambda u, given, grid: given_density(site(u), grid, given, boundary), static_argnums=2
         )
 
     def _run(
-        self, u: Any, given: dict[str, Given], frame: RoadGrid, dt: float, with_speed: bool
+        self, u: Any, given: dict[str, Given], grid: RoadGrid, dt: float, with_speed: bool
     ) -> tuple[Fields, Status]:
         site = self.site(u)
-        density = given_density(site, frame, given, self.boundary)
-        (model, scheme), (start, *times) = site.method(self.scheme, frame), frame.times
-        grid: dict[str, Any] = {"cells": frame.cells, "dt": dt, "start": start}
+        density = given_density(site, grid, given, self.boundary)
+        (model, scheme), (start, *times) = site.method(self.scheme, grid), grid.times
+        steps: dict[str, Any] = {"cells": grid.cells, "dt": dt, "start": start}
         solution = solve(
-            models.posed(model, **frame.setting(density)), scheme, times, **grid, **self.numerics
+            models.posed(model, **grid.setting(density)), scheme, times, **steps, **self.numerics
         )
         (rho,) = jax.tree.leaves(solution.rho)
         fields = {"density": rho}
         if with_speed:
-            cells, left, right = frame.centres()
+            cells, left, right = grid.centres()
             x = jnp.asarray(np.concatenate([left[::-1], cells, right]))
             whole = jnp.concatenate([density.left[1:, ::-1], rho, density.right[1:]], axis=1)
             whole /= site.road.width(x)[None]
             fields["speed"] = law.speeds(
                 site.lane, jnp.asarray(times), x, whole, slice(left.size, -right.size)
             )
-        return {quantity: frame.sample(values) for quantity, values in fields.items()}, solution.status
+        return {quantity: grid.sample(values) for quantity, values in fields.items()}, solution.status
 
     def _linearise(
         self, batch: Matrix, data: Given, given: dict[str, Given], match: tuple[str, ...], *rest: Any
@@ -91,19 +92,21 @@ class Runs:
         Each member has a row of unknowns in `batch`, and in `data` its own measured datum and ends.
         """
         with_speed = window.data.speed is not None
-        arguments = batch, data, window.given, match, window.frame, dt, with_speed
-        require_memory(
-            footprint(self._batch.trace(*arguments).jaxpr).nbytes,
-            f"the derivatives for {batch.shape[1]} unknowns",
-            "Use fewer starts or cells, a shorter training window, or a kernel with fewer values.",
-        )
+        arguments = batch, data, window.given, match, window.grid, dt, with_speed
+        if (program := (batch.shape, *arguments[3:])) not in self._checked:
+            require_memory(
+                footprint(self._batch.trace(*arguments).jaxpr).nbytes,
+                f"the derivatives for {batch.shape[1]} unknowns",
+                "Use fewer starts or cells, a shorter training window, or a kernel with fewer values.",
+            )
+            self._checked.add(program)
         slopes, (fields, status) = self._batch(*arguments)
         fields, slopes = jax.tree.map(lambda values: np.asarray(values, float), (fields, slopes))
         return fields, slopes, Status(np.asarray(status.code))
 
     def predict(self, u: Any, window: TimeWindow, policy: StepPolicy) -> tuple[dict[str, Field], str | None]:
         """The modelled fields and None, or NaN and the cause. Speed is among them if any was measured."""
-        attempt = lambda dt: self._once(u, window.given, window.frame, dt, window.data.speed is not None)
+        attempt = lambda dt: self._once(u, window.given, window.grid, dt, window.data.speed is not None)
         fields, status = policy.run(attempt, lambda result: result[1])
         failure = None if status == "ok" else str(status)
         return {name: np.asarray(values, float) for name, values in fields.items()}, failure
@@ -112,7 +115,7 @@ class Runs:
         """The datum and the boundary data of a run."""
         if self.boundary == "density":
             return window.given["density"]
-        density = self._density(u, window.given, window.frame)
+        density = self._density(u, window.given, window.grid)
         if not 10 * law.EMPTY < np.max([np.max(np.asarray(part)) for part in density]) < law.PACKED / 10:
             raise ValueError(
                 'boundary="speed" needs a law whose speed is positive on an empty road, and falls with density '
@@ -122,15 +125,15 @@ class Runs:
 
     def problem(self, u: Any, window: TimeWindow) -> Model:
         """The problem that a run solves."""
-        return models.posed(self.site(u).model, **window.frame.setting(self.density(u, window)))
+        return models.posed(self.site(u).model, **window.grid.setting(self.density(u, window)))
 
     def default_dt(self, u: Any, window: TimeWindow) -> float:
         """The scheme's own step for the traffic of one lane, whose waves are those of the road."""
-        (lane, road), frame = self.site(u), window.frame
-        parts = zip(self.density(u, window), frame.centres(), strict=True)
+        (lane, road), grid = self.site(u), window.grid
+        parts = zip(self.density(u, window), grid.centres(), strict=True)
         lanes = lambda x: 1.0 if road.x is None else np.interp(x, road.x, np.asarray(road.lanes))
         density = Given(*(np.asarray(rho) / lanes(x) for rho, x in parts))
         if not road.plain:
             density.initial[-1] /= 100  # past a bottleneck traffic runs free, however dense the data are
-        problem = models.posed(lane, **frame.setting(density))
-        return default_dt(problem, self.scheme, cells=frame.cells, start=frame.times[0], end=frame.times[-1])
+        problem = models.posed(lane, **grid.setting(density))
+        return default_dt(problem, self.scheme, cells=grid.cells, start=grid.times[0], end=grid.times[-1])

@@ -49,7 +49,7 @@ class Site(NamedTuple):
         """The model of the whole road."""
         return self.road.apply(self.lane)
 
-    def method(self, scheme: Scheme, frame: RoadGrid) -> tuple[Model, Scheme]:
+    def method(self, scheme: Scheme, grid: RoadGrid) -> tuple[Model, Scheme]:
         """A model and a scheme that give the numbers of `self.model` under `scheme`.
 
         Lanes make a local flux turn at another density on each face, which the solver would find face by face in
@@ -58,5 +58,5 @@ class Site(NamedTuple):
         local = not models.kernels(self.lane) and models.as_system(self.lane)[2].source is None
         if self.road.lanes is None or type(scheme) is not Godunov or not local:
             return self.model, scheme
-        faces = jnp.asarray(np.linspace(*frame.domain, frame.cells + 1))
+        faces = jnp.asarray(np.linspace(*grid.domain, grid.cells + 1))
         return replace(self.road, lanes=None).apply(self.lane), _GodunovByLane(self.road.width(faces))

@@ -71,7 +71,7 @@ class Smoothing:
 
 def textbook(window: TimeWindow, kmh: float) -> Smoothing:
     """The usual settings, where 1 km/h is `kmh` in the units of the data."""
-    sigma, tau = (window.frame.last - window.frame.first) / 2, float(np.median(np.diff(window.data.t))) / 2
+    sigma, tau = (window.grid.last - window.grid.first) / 2, float(np.median(np.diff(window.data.t))) / 2
     return Smoothing(sigma, tau, -1 / (15 * kmh), 1 / (80 * kmh), "speed", 60 * kmh, 20 * kmh)
 
 
@@ -87,7 +87,7 @@ def tuned(window: TimeWindow, quantity: str) -> Smoothing:
 
     guide = "speed" if "speed" in window.ends else "density"
     readings = np.concatenate([end.values.ravel() for end in window.ends[guide]])
-    length, tick, width = window.frame.last - window.frame.first, np.median(np.diff(t)), readings.std() or 1.0
+    length, tick, width = window.grid.last - window.grid.first, np.median(np.diff(t)), readings.std() or 1.0
     first = Smoothing(length / 2, tick, 0.0, 0.0, guide, readings.mean(), width / 2)
     # The error has a dip for each wave that repeats, so the two slownesses are first found by a scan.
     slownesses = np.geomspace(tick / 4, (t[-1] - t[0]) / 2, 24) / length

@@ -13,7 +13,7 @@ from nlcl_jax.calibration.fits.models import Model
 from nlcl_jax.calibration.fits.predictor import Local, Setup, Solver
 from nlcl_jax.calibration.fits.road import Lanes, Ramps, Road, RoadPlan
 from nlcl_jax.calibration.fits.runs import Runs
-from nlcl_jax.calibration.fits.search import Found, Matrix, Point, minimise
+from nlcl_jax.calibration.fits.search import Found, Matrix, Point, Trial, minimise
 from nlcl_jax.calibration.fits.site import Site
 from nlcl_jax.calibration.fits.unknowns import Unknowns
 from nlcl_jax.calibration.fits.window import Field, TimeWindow
@@ -23,6 +23,9 @@ from nlcl_jax.model.kernels import Dirac
 from nlcl_jax.numerics.mesh.grid import GivenReach
 from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.status import SolveError
+
+FINE_EVALUATIONS = 4
+NUDGE = 1e-3  # of a difference quotient, as a share of the range between the bounds
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,8 @@ class Trainer:
             rho = np.concatenate(
                 [np.ravel(part) for part in self._runs(lambda _: site).density(None, self.window)]
             )
-            levels, frame = np.linspace(0, rho.max(), 50), self.window.frame
-            place = jnp.asarray(frame.times[0]), jnp.asarray((frame.first + frame.last) / 2)
+            levels, grid = np.linspace(0, rho.max(), 50), self.window.grid
+            place = jnp.asarray(grid.times[0]), jnp.asarray((grid.first + grid.last) / 2)
             flows = levels * np.asarray(pointwise(law.steady_speed(site.model), *place, jnp.asarray(levels)))
             return float(np.nanmax(np.abs(flows))), float(rho.mean())
 
@@ -65,11 +68,43 @@ class Trainer:
 
     def train(self, unknowns: Unknowns, reach: GivenReach) -> tuple[Found, Spread, Model]:
         """The minimum, how well the data fix it, and the problem there."""
-        runs = self._runs(unknowns.site, unknowns.reach() if reach is None else reach)
+        runs = self._runs(unknowns.site, reach)
         starts = unknowns.starts(self.starts)
         found, misfit = self._search(runs, unknowns, starts, self._policy(runs, starts[:1]), "fitting")
         spread = Spread(found, misfit, unknowns.bounds)
         return found, spread, runs.problem(found.best.u, self.window)
+
+    def refined(self, unknowns: Unknowns, found: Found, reach: GivenReach) -> Trial | None:
+        """Where a few steps from the minimum lead on a grid twice as fine; None if that grid cannot be run.
+
+        The derivatives are differences, since a plain run takes a third of the time to compile.
+        """
+        numerics = {
+            **self.solver.numerics,
+            "reach": reach,
+            "max_steps": 4 * self.solver.numerics["max_steps"],
+        }
+        runs, window = (
+            Runs(unknowns.site, self.solver.scheme, self.setup.boundary, numerics),
+            self.window.refined(),
+        )
+        misfit, policy = (
+            Misfit(runs, unknowns, window, self.setup.match),
+            StepPolicy(None, lambda: found.dt / 2),
+        )
+
+        residuals = lambda u: misfit.residuals(u, runs.predict(u, window, policy)[0])
+
+        def attempt(batch: Matrix, _: float) -> list[Trial]:
+            (u,) = batch
+            here, steps = residuals(u), np.where(u + NUDGE < unknowns.bounds[1], NUDGE, -NUDGE)
+            changes = np.column_stack([residuals(u + step) - here for step in np.diag(steps)])
+            return [replace(found.best, u=u, residuals=here, jacobian=changes / steps)]
+
+        try:
+            return minimise(attempt, found.best.u[None], unknowns.bounds, policy, FINE_EVALUATIONS).best
+        except SolveError:
+            return None
 
     def local(self, unknowns: Unknowns, fitted: Point) -> tuple[Local | None, dict[str, Field]]:
         """The best local model and its fields; None if that law cannot be run. One start is the `fitted` point."""

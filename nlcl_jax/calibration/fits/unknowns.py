@@ -114,6 +114,15 @@ class Unknowns:
             values += list(scale * u[len(self.ranges) :])
         return dict(zip(self.names, values, strict=True))
 
+    def sizes(self, u: Point) -> list[float]:
+        """What a change in each value is measured against: itself, unless it is near zero; or the kernel's peak."""
+        values = np.abs(list(map(float, self.values(u).values())))
+        own = [
+            max(value, (r.upper - r.lower) / 20)
+            for value, r in zip(values, self.ranges.values(), strict=False)
+        ]
+        return own + [values[len(own) :].max(initial=0)] * self._heights.size
+
     def parts(self, u: Vector) -> tuple[dict[str, Scalar], Kernel | None, Road]:
         """The parameters, the kernel and the road."""
         values, kernel = self.values(u), self.kernel

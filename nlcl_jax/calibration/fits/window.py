@@ -68,7 +68,7 @@ class Setting(TypedDict):
 
 
 class RoadGrid(NamedTuple):
-    """Where and when a window lies. Windows with the same frame share a compiled run.
+    """Where and when a window lies. Windows with the same grid share a compiled run.
 
     The innermost prescribed positions, `first` and `last`, are the centres of the first ghost cells. So on
     evenly spaced data the default cells are centred on the measurements.
@@ -157,7 +157,7 @@ class TimeWindow:
     def __init__(
         self, data: Measurements, ends: tuple[int, int], cells: int | None, boundary: str, name: str
     ) -> None:
-        inside = _inside(data, ends)
+        inside, self._arguments = _inside(data, ends), (ends, boundary, name)
         seen = np.flatnonzero(~np.isnan(measured(data, boundary)[:, inside]).all(axis=1))
         if seen.size < 2:
             raise ValueError(
@@ -172,13 +172,13 @@ class TimeWindow:
         first, last = float(data.x[inside.start - 1]), float(data.x[inside.stop])
         h = (last - first) / (cells + 1)
         ghosts = math.ceil((first - data.x[0]) / h) + 2, math.ceil((data.x[-1] - last) / h) + 2
-        self.frame = RoadGrid(
+        self.grid = RoadGrid(
             tuple(data.t.tolist()), tuple(self.target.x.tolist()), first, last, cells, ghosts
         )
 
         self.ends: dict[str, tuple[RoadEnd, RoadEnd]] = {}
         self.given: dict[str, Given] = {}
-        centres, behind, ahead = self.frame.centres()
+        centres, behind, ahead = self.grid.centres()
         for quantity in ("density", "speed"):
             values = measured(data, quantity)
             parts = slice(inside.start), slice(inside.stop, None)
@@ -193,6 +193,11 @@ class TimeWindow:
                     f"the {'right' if left.x.size else 'left'} end of the {name} window has no measured value "
                     f"of {quantity}. Prescribe more positions with ends=, or crop the data."
                 )
+
+    def refined(self) -> "TimeWindow":
+        """The same window on cells half as wide."""
+        ends, boundary, name = self._arguments
+        return TimeWindow(self.data, ends, 2 * self.grid.cells + 1, boundary, name)
 
 
 def _inside(data: Measurements, ends: tuple[int, int]) -> slice:

@@ -20,6 +20,7 @@ _FORMULA = re.compile(r"= ?[^=\s]")
 _GROUPED_OR_NOT = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 TYPOGRAPHY = str.maketrans(
     {"\u2212": "-", "\u2019": "'", "\u00a0": " ", "\u202f": " ", "\u2009": " "}
+    | dict(zip("０１２３４５６７８９．－：", "0123456789.-:", strict=True))
     | dict.fromkeys("\u200b\ufeff\x1a")
 )
 _NUMBER = {

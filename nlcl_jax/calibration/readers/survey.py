@@ -90,10 +90,26 @@ def _warn_of_idle_options(survey: Survey, options: Options) -> None:
     options.use("to.t", "to.x")
     options.use("to.density", "scale", only_if="density" in known)
     options.use("speed_scale", only_if="speed" in known)
+    # A table may have a column that was not recognised. A matrix hides nothing that a unit could be meant for.
+    options.use(
+        *(f"units.{name}" for name in QUANTITIES), only_if=options.is_matrix and "density" in survey.units
+    )
     if idle := options.idle():
         warnings.warn(
             f"{' and '.join(idle)} had no effect, for the data were read as {'; '.join(survey.notes)}. If that is "
             f"right, leave {'them' if idle[1:] else 'it'} out.",
+            stacklevel=4,
+        )
+
+
+def _warn_of_serial_dates(survey: Survey) -> None:
+    """A spreadsheet counts days from 1900, and saves that count if a column has lost its format."""
+    t, steps = survey.t, 86400 * np.diff(survey.t)
+    fractions = steps.size and steps.min() <= 3600.5 and np.allclose(steps, steps.round(), rtol=0, atol=0.05)
+    if fractions and "t" not in survey.units and 32874 < t[0] < t[-1] < 54789:  # 1990 to 2050
+        warnings.warn(
+            f"times such as {t[1]:.10g} may be a spreadsheet's dates, which count days. If so, give "
+            "units={'t': 'day'} and to={'t': 's'}; if not, give their unit.",
             stacklevel=4,
         )
 
@@ -148,5 +164,6 @@ def read_survey(first: object, others: Mapping[str, object], options: Options) -
                 raise ValueError("the matrices differ in shape. Give two of the same times and positions.")
             survey = joined(survey, replace(other, fields=fields, units=units, notes=notes))
     _warn_of_idle_options(survey, options)
+    _warn_of_serial_dates(survey)
     with blamed(first):
         return _directed(survey, options)

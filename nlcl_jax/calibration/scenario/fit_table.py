@@ -53,6 +53,7 @@ class FitTable(TomlTable):
     test: Pair | None = None
     ends: tuple[StrictInt, StrictInt] = (1, 1)
     local: StrictBool = True
+    refine: StrictBool = True
     max_evaluations: Annotated[int, count(1_000_000)] = MAX_EVALUATIONS
     positions: Pair | None = None
     data: DataTable = Field(default_factory=DataTable)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from nlcl_jax.calibration.surveys.survey import QUANTITIES, Field, Survey
 
 UNLIKE = 1.5  # a mean this many times above or below its neighbours' is suspect
-WAVES = (1, 3, 7)  # waves are followed in the field smoothed over so many times and positions
+WAVES = (1, 3, 7, 15, 31)  # waves are followed in the field smoothed over so many times and positions
 
 
 def _mean(values: Field) -> Float[np.ndarray, " x"]:

@@ -94,8 +94,8 @@ def test_uneven_detectors_are_interpolated_in_time_and_space():
     rho = plane(t[:, None], x[None])
     rho[0, 2] = rho[1, 5] = np.nan
     window, _ = split(nl.Measurements(t, x, rho), None, None, (2, 2), 29)
-    setting = window.frame.setting(window.given["density"])
-    np.testing.assert_allclose(window.frame.sample(setting["initial"][None])[0], plane(0, x[2:5]))
+    setting = window.grid.setting(window.given["density"])
+    np.testing.assert_allclose(window.grid.sample(setting["initial"][None])[0], plane(0, x[2:5]))
     np.testing.assert_allclose(between_ends(window, "density"), rho[1:, 2:5])
     left, right = (side.value for side in setting["boundary"])
     np.testing.assert_allclose(left(1.2, jnp.array([-5, 0.7, 2])), plane(1.2, np.array([0, 0.7, 2])))

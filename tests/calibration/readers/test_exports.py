@@ -224,6 +224,7 @@ def test_a_column_without_a_header_is_chosen_by_its_number_as_text():
     [
         (wide(), {"units": {"flow": "veh/h"}}, 'in spite of the unit of flow. Give quantity="flow"'),
         (RHO, {"units": {"speed": "mph"}, **MATRIX}, 'quantity="speed"'),
+        (long(45000 + T / 86400), {}, "may be a spreadsheet's dates"),
         (long(), {"rows": "x"}, "rows had no effect"),
         (long(CLOCK), {"units": {"t": "min"}}, r"units\['t'\] had no effect"),
         (long(), {"speed_scale": 2, "units": {"flow": "vph"}}, r"speed_scale and units\['flow'\] had no"),
@@ -234,7 +235,7 @@ def test_a_column_without_a_header_is_chosen_by_its_number_as_text():
         (long(pd.to_datetime(T, unit="s")), {"time_format": "%H"}, "time_format had no effect"),
     ],
 )
-def test_an_option_without_effect_is_named(source, options, words):
+def test_a_guess_and_an_option_without_effect_are_named(source, options, words):
     with pytest.warns(UserWarning, match=words):
         read(source, **options)
 
