@@ -15,6 +15,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from nlcl_jax.backend.formulas.functions import TracedFunction
+from nlcl_jax.backend.formulas.reuse import reused
 from nlcl_jax.backend.tracing import is_traced
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.model import checks
@@ -172,8 +173,9 @@ class _Translator:
             return value if shapes == ((),) else [value[k] if value.ndim else value for k in range(2)]
 
         arguments = (self.shapes[kind] for kind in kinds.split())
-        traced = trace_points(call, fn, name, self.dtype, *arguments, passed=len(given))
-        return watch_jumps(traced, name, TIME, PLACE)
+        trace = lambda: trace_points(call, fn, name, self.dtype, *arguments, passed=len(given))
+        how = name, shapes, self.dtype, self.axes, self.names, *self.averages, *self.entries
+        return watch_jumps(reused(fn, how, trace), name, TIME, PLACE)
 
     def terms(self, flux: Function, speed: Function, of: str) -> list[Term]:
         """One product, along each axis."""

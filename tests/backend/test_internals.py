@@ -30,7 +30,7 @@ def announced_defaults():
 
 def test_every_operation_is_named_as_jax_names_it():
     published = {p.name for p in (vars(primitives) | vars(jax.lax)).values() if isinstance(p, Primitive)}
-    tables = [value for name, value in vars(operations).items() if name.isupper()]
+    tables = [value for name, value in vars(operations).items() if name.isupper() and name[0] != "_"]
     named = {name for table in tables for name in table}
     assert named - published <= {"stack", "unstack"}  # JAX 0.10 has neither
 
@@ -62,6 +62,7 @@ def test_numpy_computes_what_jax_does(compilations):
             jnp.exp(-jnp.square(x)),
         ]
         parts += [jnp.where((x >= 0) & ~(x > 1) | (x <= -1), x**3, jnp.asarray(weights)[4]), (3 + x) ** -2]
+        parts += [jnp.cbrt(x), jnp.exp2(x), jnp.tan(x / 2), jnp.sinh(x), jnp.cosh(x), jnp.arctan(x)]
         return sum(part * (k + 1) for k, part in enumerate(parts))
 
     x = np.arange(-8, 9) / 4

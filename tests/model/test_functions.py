@@ -1,10 +1,15 @@
+from functools import partial
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from nlcl_jax.backend.formulas.functions import TracedFunction
-from nlcl_jax.model.functions import pointwise, trace_pointwise
+from nlcl_jax.backend.formulas.reuse import reused
+from nlcl_jax.backend.formulas.sampling import Formula
+from nlcl_jax.model.functions import as_pytree, pointwise, trace_pointwise
 
 
 def formula(fn):
@@ -64,3 +69,32 @@ def test_quotients_have_the_first_and_second_derivatives_that_jax_gives():
     for derivative in (jax.grad, jax.hessian):
         found, expected = (jax.jit(derivative(fn))(np.array([0.0, 1.3, 0.4])) for fn in (lifted, plain))
         np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
+LEVEL = 1.0
+
+
+def test_only_a_function_that_cannot_have_changed_is_not_traced_again(monkeypatch):
+    scale, table, box = 1.0, np.ones(1), SimpleNamespace(real=1.0)
+    inner = lambda x: scale * x
+    laws = [lambda x: LEVEL * jnp.abs(x), inner, lambda x: inner(x), partial(lambda a, x: a * inner(x), 1.0)]
+    laws += [lambda x: table[0] * x, lambda x: box.real * x]
+
+    def traced(law):
+        return reused(as_pytree(law, "law"), "law(x)", lambda: trace_pointwise(law, "law(x)", float))
+
+    first = list(map(traced, laws))
+    assert [traced(law) is own for law, own in zip(laws, first, strict=True)] == [True] * 4 + [False] * 2
+    monkeypatch.setitem(globals(), "LEVEL", 2.0)
+    scale = table[0] = box.real = 2.0
+    assert [Formula(traced(law))({(0,): 1.0}) for law in laws] == [2.0] * 6
+
+
+def test_a_custom_derivative_of_several_results_gives_one_program():
+    pair = jax.custom_jvp(lambda x: (jnp.sin(x), 2 * x))
+    pair.defjvp(lambda x, dx: (pair(*x), (3 * dx[0], 5 * dx[0])))
+    first, second = (
+        trace_pointwise(lambda x: jnp.hypot(x, 0.0) + pair(x)[1], "law(x)", float) for _ in range(2)
+    )
+    assert first.program == second.program
+    assert jax.jit(jax.value_and_grad(first.__call__))(0.5) == (1.5, 6.0)

@@ -152,16 +152,24 @@ class _Lifter:
     def custom(self, eqn: Any, values: list[Any]) -> Any:
         """A custom derivative, traced now, while all that its rule closes over is alive."""
         avals, closed = [atom.aval for atom in (*eqn.invars, *eqn.outvars)], eqn.params["num_consts"]
-        if len(eqn.outvars) != 1 or any(a.shape or not jnp.issubdtype(a.dtype, jnp.floating) for a in avals):
+        if any(a.shape or not jnp.issubdtype(a.dtype, jnp.floating) for a in avals):
             return None
-        call = lambda *inputs: eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))[0]
-        try:
-            rule = jax.make_jaxpr(jax.grad(call, tuple(range(closed, len(values)))))(*avals[:-1])
-        except jax.errors.UnexpectedTracerError:  # the rule closes over an argument of the function around it
-            return None
-        (value, own, _), (slopes, theirs, _) = lift(eqn.params["call_jaxpr"]), lift(rule, rules=False)
-        inputs = [*map(self.number, own + theirs), *values]
-        return self.emit("custom", {"value": value, "slopes": slopes}, inputs)
+        (whole, numbers, _), results = lift(eqn.params["call_jaxpr"]), []
+        for k, result in enumerate(whole.results):
+            call = lambda *inputs, k=k: eqn.primitive.bind(
+                *inputs, **eqn.primitive.get_bind_params(eqn.params)
+            )[k]
+            try:
+                rule = jax.make_jaxpr(jax.grad(call, tuple(range(closed, len(values)))))(
+                    *avals[: len(values)]
+                )
+            except jax.errors.UnexpectedTracerError:  # it closes over an argument of the function around it
+                return None
+            value, (slopes, theirs, _) = whole.pruned([result]), lift(rule, rules=False)
+            own = [n for slot, n in zip(whole.numbers, numbers, strict=True) if slot in value.numbers]
+            inputs = [*map(self.number, (*own, *theirs)), *values]
+            results += self.emit("custom", {"value": value, "slopes": slopes}, inputs)
+        return results
 
 
 def lift(closed: ClosedJaxpr, rules: bool = True) -> tuple[Program, tuple[Any, ...], bool]:

@@ -47,22 +47,8 @@ def _plain(fn: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
     return lambda *inputs, **_: fn(*inputs)
 
 
-_ALIKE = (
-    "add",
-    "abs",
-    "square",
-    "sqrt",
-    "exp",
-    "expm1",
-    "log",
-    "log1p",
-    "tanh",
-    "sin",
-    "cos",
-    "floor",
-    "ceil",
-)
-_PLAIN: dict[str, Any] = {name: getattr(np, name) for name in (*_ALIKE, "sign")} | {
+_ALIKE = "add abs sign floor ceil square sqrt cbrt exp exp2 expm1 log log1p sin cos tan sinh cosh tanh"
+_PLAIN: dict[str, Any] = {name: getattr(np, name) for name in _ALIKE.split()} | {
     "add_any": np.add,
     "sub": np.subtract,
     "neg": np.negative,
@@ -72,6 +58,7 @@ _PLAIN: dict[str, Any] = {name: getattr(np, name) for name in (*_ALIKE, "sign")}
     "pow": np.power,
     "rsqrt": lambda a: 1 / np.sqrt(a),
     "logistic": lambda a: 1 / (1 + np.exp(-a)),
+    "atan": np.arctan,
     "atan2": np.arctan2,
     "max": np.maximum,
     "min": np.minimum,

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nlcl_jax.backend.compiling import remembered
 from nlcl_jax.backend.formulas.functions import TracedFunction, mixes_points, trace
+from nlcl_jax.backend.formulas.reuse import kept, reused
 from nlcl_jax.backend.tracing import eagerly
 from nlcl_jax.model.functions import Function, real, watch_jumps
 from nlcl_jax.model.initial import CellAverages, Datum, PlaneProfile, Profile, Steps
@@ -57,7 +57,8 @@ def _of_function(fn: Function, grids: tuple[Grid, ...], name: str) -> tuple[Datu
         return value
 
     try:
-        traced = trace(call, name, (jax.ShapeDtypeStruct((), widest),) * len(grids))
+        point = (jax.ShapeDtypeStruct((), widest),) * len(grids)
+        traced, dtype = reused(fn, point, lambda: (trace(call, name, point), written[-1]))
     except (TypeError, ValueError) as error:
         try:
             with eagerly():
@@ -68,22 +69,13 @@ def _of_function(fn: Function, grids: tuple[Grid, ...], name: str) -> tuple[Datu
     if line and _mixes(fn, traced):
         return _of_array(jnp.asarray(fn(jnp.asarray(grids[0].centres()))) * 1.0, grids)
     traced, origin = watch_jumps(traced, name, 0), tuple(grid.origin for grid in grids)
-    return Profile(traced, origin[0]) if line else PlaneProfile(traced, origin), written[-1]
-
-
-@remembered
-def _verdict(*formula: object) -> list[bool]:
-    """A place for one answer. The function itself is no key: it may be a new lambda, and hold tracers."""
-    return []
+    return Profile(traced, origin[0]) if line else PlaneProfile(traced, origin), dtype
 
 
 def _mixes(fn: Function, traced: TracedFunction) -> bool:
     """Whether it was written for the whole array of points."""
     code: Any = getattr(getattr(fn, "func", fn), "__code__", type(fn))
-    verdict = _verdict(traced.program, code)
-    if not verdict:
-        verdict.append(mixes_points(fn, 1, jnp.result_type(float)))
-    return verdict[0]
+    return kept((traced.program, code), lambda: mixes_points(fn, 1, jnp.result_type(float)))
 
 
 def _on_host(fn: Function, grids: tuple[Grid, ...]) -> np.ndarray:
