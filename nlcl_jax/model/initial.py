@@ -135,7 +135,7 @@ def _block(piece: Sequence[Scalar], number: int) -> tuple[Scalar, Scalar, Scalar
     return *checks.interval(lo, hi, name, infinite=True), checks.scalar(value, f"Steps: value {number}")
 
 
-class Profile(Datum):
+class Profile(Datum, Tree):
     """A function of x, averaged by Gauss quadrature."""
 
     fn: Callable[[Float[Array, ""]], Float[Array, ""]]
@@ -160,7 +160,7 @@ class PlaneProfile(Tree):
         return jnp.asarray(True)
 
 
-class CellAverages(Datum):
+class CellAverages(Datum, Tree):
     """A density that is constant on equal cells of the domain. In the plane it has `on_cells` alone."""
 
     values: Float[Array, "*cells"]

@@ -45,7 +45,7 @@ def _of_array(values: Any, grids: tuple[Grid, ...]) -> tuple[CellAverages, np.dt
             f"initial has {has}, but cells = {cells[0] if len(cells) == 1 else cells}. An array datum holds one "
             "average for each cell; to change the grid freely, give Steps or a function of x."
         )
-    return CellAverages(values, (grids[0].lo, grids[0].hi)), jnp.result_type(float, values)
+    return CellAverages.unchecked(values, (grids[0].lo, grids[0].hi)), jnp.result_type(float, values)
 
 
 def _of_function(fn: Function, grids: tuple[Grid, ...], name: str) -> tuple[Datum | PlaneProfile, np.dtype]:
@@ -69,7 +69,7 @@ def _of_function(fn: Function, grids: tuple[Grid, ...], name: str) -> tuple[Datu
     if line and _mixes(fn, traced):
         return _of_array(jnp.asarray(fn(jnp.asarray(grids[0].centres()))) * 1.0, grids)
     traced, origin = watch_jumps(traced, name, 0), tuple(grid.origin for grid in grids)
-    return Profile(traced, origin[0]) if line else PlaneProfile(traced, origin), dtype
+    return Profile.unchecked(traced, origin[0]) if line else PlaneProfile.unchecked(traced, origin), dtype
 
 
 def _mixes(fn: Function, traced: TracedFunction) -> bool:
