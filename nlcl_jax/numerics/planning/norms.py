@@ -1,8 +1,9 @@
 """Sampled norms of f, v and S over the range of the data, from which a scheme takes its default step."""
 
+import math
 from collections.abc import Sequence
-from functools import partial, reduce
-from typing import NamedTuple
+from functools import cache, partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from nlcl_jax.model.initial import Datum, PlaneProfile
 from nlcl_jax.numerics.mesh.cell_data import data_points, initial_cells, solid_cells
 from nlcl_jax.numerics.mesh.ghost_cells import Point
 from nlcl_jax.numerics.mesh.grid import Grid, cell_count
+from nlcl_jax.numerics.mesh.reconstruction import Densities
 from nlcl_jax.numerics.methods.base import Norms
 from nlcl_jax.numerics.operators.laws import Averages, Laws, extent, finite, with_entry
 from nlcl_jax.numerics.planning.obstacles import open_points, solid_mask
@@ -32,8 +34,21 @@ class Slopes(NamedTuple):
     gain: Float[Array, ""]
 
 
-def _sup(values: Array) -> Float[Array, ""]:
-    return jnp.abs(finite(values)).max()
+class _TermSamples(NamedTuple):
+    """One product f·v on [time, point, state]. NumPy takes the suprema: each would be a loop for XLA to compile."""
+
+    f: Any
+    df: Any
+    v: Any
+    dv: Any  # along the averages that follow this density
+    others: list[tuple[Any, Any]]  # for each other average ∂v/∂c, and how strongly c answers to the density
+
+
+def _sup(values: np.ndarray) -> float:
+    """Of the values that are finite."""
+    if not math.isfinite(found := float(max(values.max(), -values.min()))):
+        return float(np.abs(values[np.isfinite(values)]).max(initial=0))
+    return found
 
 
 def _term(
@@ -44,8 +59,7 @@ def _term(
     x: Point,
     c: Averages,
     sensitivities: dict[tuple[int, int], Array],
-) -> tuple[Float[Array, "5"], Array]:
-    """The `Norms` of one product, and whether its flux, that flux's slope and its speed are numbers throughout."""
+) -> _TermSamples:
     equations, (least, top) = laws.equations, laws.densities[i]
     share = np.linspace(0, 1, _STATES, dtype=t.dtype).reshape(1, 1, -1)
     rho = least * (1 - share) + top * share
@@ -58,25 +72,36 @@ def _term(
         return pointwise(lambda v, _: v, laws.speed(term.speed, t, x, own), rho)
 
     (f, df), (v, dv) = with_slope(partial(laws.flux, term.flux, i, t, x), rho), with_slope(speed, rho)
-    # A guard makes even 1/r finite in vacuum, but no step could follow it.
-    sound = lambda values: jnp.isfinite(values).all() & (_sup(values) <= 1e4 * _sup(values[..., 1:-1]))
-    dv, steepest = (
-        finite(dv),
-        _sup(dv[..., 1:]) if laws.average_guards and any(laws.average_guards) else _sup(dv),
-    )
+    others = []
     for (k, e), sensitivity in sensitivities.items():
         if term.speed.degree((STATE, k, e)):
             varied = lambda value, k=k, e=e: laws.speed(term.speed, t, x, with_entry(c, k, e, value))
-            steepest += _sup(with_slope(varied, c[k][e])[1][..., 1:]) * sensitivity
-    size = jnp.maximum(top, -least)
-    norms = [
-        _sup(df),
-        _sup(v),
-        _sup(f) * steepest,
-        _sup(df * v + f * dv),
-        _sup(f * v) / jnp.where(size > 0, size, jnp.inf),
-    ]
-    return jnp.stack(norms), jnp.stack([sound(f), sound(df), sound(v) | (len(equations.averages) > 1)])
+            others.append((with_slope(varied, c[k][e])[1], sensitivity))
+    return _TermSamples(f, df, v, dv, others)
+
+
+def _norms(term: _TermSamples, size: float, guarded: bool) -> Norms:
+    """`size` is that of the density. A `guarded` speed may be infinitely steep in vacuum, which does not count."""
+    f, df, v, dv, others = term
+    steepest = _sup(dv[..., int(guarded) :]) + sum(_sup(slope[..., 1:]) * _sup(by) for slope, by in others)
+    waves = df * v + f * np.where(np.isfinite(dv), dv, 0)
+    return Norms(_sup(df), _sup(v), _sup(f) * steepest, _sup(waves), _sup(f * v) / size if size else 0.0)
+
+
+def _summed(terms: list[Norms]) -> Norms:
+    df, v, *rest = np.array(terms).T
+    return Norms(
+        float(df @ v / v.sum() if len(v) > 1 and v.any() else df.max()), *(float(n.sum()) for n in (v, *rest))
+    )
+
+
+def _require_bounded(name: str, values: np.ndarray, least: float, top: float) -> None:
+    # A guard makes even 1/r finite in vacuum, but no step could follow it.
+    if not (np.isfinite(values).all() and _sup(values) <= 1e4 * _sup(values[..., 1:-1])):
+        raise ValueError(
+            f"{name} is NaN or infinite for some density between {least:g} and {top:g}, "
+            "the range of the data, so no time step is stable. Define it on that whole range."
+        )
 
 
 @once(2, cell_count)
@@ -94,15 +119,16 @@ def _sampled(
         equations, grids, initial_cells(data, grids, t.dtype, solid), solid, boundary_times
     )
     laws = Laws(equations, t[0], points, rho, 0.0)
-    along = lambda values, axis: values.reshape(
-        [-1 if k == axis else 1 for k in range(3)]
-    )  # [time, point, state]
+    # The samples are laid out as [time, point, state].
+    along = lambda values, axis: values.reshape([-1 if k == axis else 1 for k in range(3)])
     t, (*faces, x) = along(t, 0), (tuple(along(values, 1) for values in own) for own in places)
-    # Several species are sampled only where the data put them together: a law may be undefined elsewhere.
-    extremes = jnp.stack([pick(u) for u in rho for pick in (jnp.argmin, jnp.argmax)])
-    picked = jnp.concatenate([extremes, jnp.linspace(0, rho[0].size - 1, _STATES).astype(extremes.dtype)])
-    states = tuple(along(u[picked], 2) for u in rho)
-    there = tuple(along(values[picked], 2) for values in points)
+
+    @cache
+    def met() -> tuple[Point, Densities]:
+        """Some of the data. Several species are sampled only so: a law may be undefined for other mixtures."""
+        extremes = jnp.stack([pick(u) for u in rho for pick in (jnp.argmin, jnp.argmax)])
+        picked = jnp.concatenate([extremes, np.linspace(0, rho[0].size - 1, _STATES).astype(extremes.dtype)])
+        return jax.tree.map(lambda values: along(values[picked], 2), (points, rho))
 
     def spread(ends: Array, order: int) -> Array:
         """Values across a range, each average's in another order, so that together they come near the corners."""
@@ -120,8 +146,9 @@ def _sampled(
             else laws.fields[field]
         )
         c = with_entry(c, k, e, spread(ends, order))
-        sensed = laws.sensed(field, t[:1], there, states)
-        at_states = with_entry(at_states, k, e, 0 * sensed if (k, e) in gradients else sensed)
+        if equations.has_source:
+            sensed = laws.sensed(field, t[:1], *met())
+            at_states = with_entry(at_states, k, e, 0 * sensed if (k, e) in gradients else sensed)
 
     def sensitivities(i: int) -> dict[tuple[int, int], Array]:
         """For each average that does not simply follow this density, how strongly it answers to it."""
@@ -129,7 +156,7 @@ def _sampled(
         for k, e in entries:
             mean = equations.averages[k]
             if mean.gradient or not (len(rho) == 1 and (mean.dirac or len(equations.averages) == 1)):
-                slope = _sup(jnp.asarray(laws.sensitivity(mean.field, i, t[:1], there, states), t.dtype))
+                slope = jnp.asarray(laws.sensitivity(mean.field, i, t[:1], *met()), t.dtype)
                 found[k, e] = slope * (8 * gradients[k, e].peak if mean.gradient else 1)
         return found
 
@@ -142,6 +169,7 @@ def _sampled(
     ]
     stiffness = jnp.zeros((), t.dtype)
     if equations.has_source:
+        states = met()[1]
         sources = [one.source for one in equations.species if one.source]
         reads = lambda *arguments: any(source.degree(*arguments) for source in sources)
         shape = jnp.broadcast_shapes(
@@ -153,8 +181,14 @@ def _sampled(
             for k, e in entries
             if reads((AVERAGES, k, e))
         }
-        stiffness = _sup(laws.stiffness(t, x, full(states), full(at_states), gains))
-    return found, stiffness, laws.densities, jnp.stack([jnp.isfinite(u).all() for u in rho]).all()
+        stiffness = jnp.abs(finite(laws.stiffness(t, x, full(states), full(at_states), gains))).max()
+    return (
+        found,
+        stiffness,
+        laws.densities,
+        any(laws.average_guards),
+        jnp.stack([jnp.isfinite(u).all() for u in rho]).all(),
+    )
 
 
 def sample_norms(
@@ -173,24 +207,21 @@ def sample_norms(
         places = tuple(open_points(equations, grids, solid, x, axis) for axis in (*range(len(grids)), None))
     with eagerly(), jax.debug_nans(False):
         sampled = _sampled(equations, data, grids, t, places, boundary_times, gradients)
-    found, stiffness, ranges, numbers = jax.tree.map(np.asarray, sampled)
+    found, stiffness, ranges, guarded, numbers = jax.tree.map(np.asarray, sampled)
     if not numbers:
         raise ValueError(
             "initial or boundary gives NaN or infinity. Both must be finite wherever they are used."
         )
-    for own, (least, top) in zip(found, ranges, strict=True):
-        sound = np.all([flags for terms in own for _, flags in terms], axis=0)
-        for name in np.array(["flux", "the slope of flux", "speed"])[~sound]:
-            raise ValueError(
-                f"{name} is NaN or infinite for some density between {least:g} and {top:g}, "
-                "the range of the data, so no time step is stable. Define it on that whole range."
+    norms = []
+    for own, (least, top) in zip(found, ranges.tolist(), strict=True):
+        # Several averages are sampled in combinations that may never occur, so a speed need not be defined there.
+        for name, field in [("flux", "f"), ("the slope of flux", "df"), ("speed", "v")][
+            : 2 + (len(equations.averages) < 2)
+        ]:
+            for term in (term for terms in own for term in terms):
+                _require_bounded(name, getattr(term, field), least, top)
+        with np.errstate(all="ignore"):
+            norms.append(
+                [_summed([_norms(term, max(top, -least), guarded) for term in terms]) for terms in own]
             )
-
-    def summed(terms: list[tuple[np.ndarray, np.ndarray]]) -> Norms:
-        df, v, *rest = np.array([norms for norms, _ in terms], float).T
-        return Norms(
-            float(df @ v / v.sum() if len(v) > 1 and v.any() else df.max()),
-            *(float(n.sum()) for n in (v, *rest)),
-        )
-
-    return [[summed(terms) for terms in own] for own in found], float(stiffness)
+    return norms, float(stiffness)
