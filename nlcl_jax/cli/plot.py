@@ -1,5 +1,6 @@
 """`nlcl plot`."""
 
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +14,6 @@ from nlcl_jax.host.progress import progress_bar
 if TYPE_CHECKING:
     import xarray as xr
 
-    from nlcl_jax.io.scenario.file import Scenario
     from nlcl_jax.plotting.figures import Panels
 
 SOLUTION_KINDS = ("snapshots", "map", "diagnostics", "kernel", "animation")
@@ -25,28 +25,46 @@ def _refuse(reason: str, **given: object) -> None:
             raise ValueError(f"--{option} does not apply to {reason}. Leave it out.")
 
 
-def _scenario(dataset: "xr.Dataset") -> "Scenario | None":
+def _warn_of_idle(flow: bool | None) -> None:
+    if flow is not None:
+        warnings.warn(
+            f"--{'flow' if flow else 'no-flow'} does nothing here: arrows need a scenario's density in the plane.",
+            stacklevel=1,
+        )
+
+
+def _draw_run(
+    dataset: "xr.Dataset", kind: str, out: Path, times: str | None, flow: bool | None, **chosen: Any
+) -> None:
+    """`chosen` holds the species and the quantity."""
+    from nlcl_jax import plotting
+    from nlcl_jax.io import results
+    from nlcl_jax.plotting.figures import save_picture
     from nlcl_jax.workflows.run import stored_scenario
 
-    return stored_scenario(dataset)
-
-
-def _context(dataset: "xr.Dataset", species: list[str] | None, flow: bool) -> dict[str, Any]:
-    """The keywords by which a picture of a run gets its species, units, walls and flow."""
+    if kind != "snapshots":
+        _refuse("this kind of plot", times=times)
+    scenario = stored_scenario(dataset) if kind == "kernel" or "y" in dataset.dims else None
+    if not scenario or kind in ("diagnostics", "kernel") or chosen["of"] == "average":
+        _warn_of_idle(flow)
+    if kind == "kernel":
+        _refuse("the kernels", **chosen)
+        if scenario is None:
+            raise ValueError(
+                "this result was saved from Python and holds no kernel. Use nlcl_jax.plotting.plot_kernel."
+            )
+        save_picture(plotting.plot_kernel(scenario.kernel()), out)
+        return
     variables = {"t": "t", "x": "x", "density": "rho", "mass": "mass"}
     units = {key: dataset[name].attrs.get("units") for key, name in variables.items() if name in dataset}
-    scenario = _scenario(dataset) if "y" in dataset.dims else None
-    return {"species": species, "units": units, "problem": scenario and scenario.problem(), "flow": flow}
-
-
-def _draw_kernel(dataset: "xr.Dataset") -> "Panels":
-    from nlcl_jax.plotting import plot_kernel
-
-    if (scenario := _scenario(dataset)) is None:
-        raise ValueError(
-            "this result was saved from Python and holds no kernel. Use nlcl_jax.plotting.plot_kernel."
-        )
-    return plot_kernel(scenario.kernel())
+    chosen |= {"units": units, "problem": scenario and scenario.problem(), "flow": flow is not False}
+    solution = results.from_xarray(dataset, np.asarray)
+    if kind == "animation":
+        with progress_bar("drawing") as report:
+            plotting.animate(solution, out, progress=report, **chosen)
+    else:
+        wanted = None if times is None else options.read_option("--times", times, options.read_values)
+        save_picture(plotting.plot_solution(solution, kind, times=wanted, **chosen), out)
 
 
 def _draw_sweep(
@@ -88,8 +106,8 @@ def _draw_sweep(
         held[name] = dataset[name].values[dataset.sizes[name] // 2].item()
         print(f"{name} is held at {held[name]}; choose another value with --at {name}=VALUE")
     if species:
-        if len(species) > 1:
-            raise ValueError("a sweep is drawn for all species or for one. Give --species once.")
+        if len(species) > 1 or "species" in texts:
+            raise ValueError("a sweep is drawn for all species or for one. Name it once.")
         held["species"] = species[0]
     return plot_sweep(
         dataset, variable, kind, at={name: value for name, value in held.items() if value != "all"}
@@ -129,7 +147,16 @@ def plot(
     species: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Draw this species only. Repeatable.")
     ] = None,
-    flow: Annotated[bool, typer.Option(help="In the plane, draw the flux as arrows.")] = True,
+    flow: Annotated[
+        bool | None,
+        typer.Option(help="In the plane, draw the flux as arrows. [default: flow]", show_default=False),
+    ] = None,
+    of: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME", help="For a run: density or average. [default: density; on a line, both]"
+        ),
+    ] = None,
 ) -> None:
     """Draw a saved run or sweep into a picture file.
 
@@ -141,7 +168,6 @@ def plot(
     """
     import matplotlib
 
-    from nlcl_jax import plotting
     from nlcl_jax.io import results
     from nlcl_jax.io.spelling import choose
     from nlcl_jax.plotting.figures import check_picture, save_picture
@@ -160,25 +186,16 @@ def plot(
     out = out or Path(
         f"{result.stem}.gif" if moving else f"{result.stem}-{kind}.png" if kind else f"{result.stem}.png"
     )
+    if not moving:
+        check_picture(out)
     if is_sweep:
         _refuse("a sweep, whose time is set by --at t=VALUE", times=times)
-        check_picture(out)
+        _refuse("a sweep, whose quantity is set by --variable", of=of)
+        _warn_of_idle(flow)
         save_picture(_draw_sweep(dataset, kind, variable, at, species), out)
     else:
         _refuse("a single run", variable=variable, at=at)
-        if moving or kind not in (None, "snapshots"):
-            _refuse("this kind of plot", times=times)
-        solution = results.from_xarray(dataset, np.asarray)
-        if moving:
-            with progress_bar("drawing") as report:
-                plotting.animate(solution, out, progress=report, **_context(dataset, species, flow))
-        elif kind == "kernel":
-            _refuse("the kernels", species=species)
-            check_picture(out)
-            save_picture(_draw_kernel(dataset), out)
-        else:
-            check_picture(out)
-            wanted = None if times is None else options.read_option("--times", times, options.read_values)
-            context = _context(dataset, species, flow)
-            save_picture(plotting.plot_solution(solution, kind or "snapshots", times=wanted, **context), out)
+        _draw_run(
+            dataset, "animation" if moving else kind or "snapshots", out, times, flow, species=species, of=of
+        )
     say_written(out)

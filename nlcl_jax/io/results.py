@@ -150,6 +150,14 @@ def to_xarray(solution: Solution) -> xr.Dataset:
             values,
             {} if key is None else {"key": key.replace("\0", "_")},
         )
+    for key, values in _by_key(solution.averages).items():
+        dims = (*batch, "t", *(axis for axis in "xy" if axis in coords), "component")[: np.ndim(values)]
+        attributes = (
+            {"long_name": "average c"} if key is None else {"long_name": f"average {key}", "key": key}
+        )
+        variables[_variable_name("average", key, variables)] = (dims, storable(values), attributes)
+        if "component" in dims:
+            coords["component"] = ("component", ["x", "y"], {"long_name": "component of a gradient"})
     dataset = xr.Dataset(variables, coords)
     set_units(dataset, {"cfl": "1"})
     if "rho" in dataset:
@@ -178,7 +186,7 @@ def from_xarray(dataset: xr.Dataset, array: Callable[[np.ndarray], Numbers] = _f
     for name in COORDINATES.keys() & dataset.variables.keys():
         fields[name] = array(np.tile(dataset[name].values, (*dataset["status"].shape, 1)))
     fields["status"] = Status(fields["status"])
-    return Solution(**fields, recorded=family("recorded"))
+    return Solution(**fields, recorded=family("recorded"), averages=family("average"))
 
 
 def check_target(path: str | os.PathLike[str]) -> None:

@@ -34,6 +34,8 @@ class Solution(Printed):
         source: the mass that the source has added, at each time; None if no species has a source.
         y: the cell centres along the second axis, in the plane.
         solid: which cells are solid, if there are `Obstacles`.
+        averages: c = η ∗ J in each cell, indexed as `rho`, if the run had `averages=True`. For a `System` it is a dict
+            by average. A gradient in the plane has a last axis for its two components.
     """
 
     t: Float[Array, " times"]
@@ -49,6 +51,7 @@ class Solution(Printed):
     source: PyTree[Float[Array, " times"]] = None
     y: Float[Array, " ny"] | None = None
     solid: Bool[Array, "nx ny"] | None = None
+    averages: PyTree[Float[Array, " times *cells"]] = None
 
     @property
     def ok(self) -> Bool[Array, ""]:

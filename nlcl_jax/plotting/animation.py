@@ -12,7 +12,7 @@ from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.plotting import line
-from nlcl_jax.plotting.figures import legend, legend_label, literal, spread
+from nlcl_jax.plotting.figures import legend, literal, spread
 from nlcl_jax.plotting.plane import Scene
 from nlcl_jax.plotting.plotted_run import PlottedRun
 
@@ -23,13 +23,14 @@ def _on_the_line(figure: Figure, run: PlottedRun) -> list[Show]:
     figure.set_size_inches(6.4, 3.8)
     ax = figure.subplots()
     shows: list[Show] = [lambda row: ax.set_title(literal(run.moment(row)), loc="left", y=1.0)]
-    for name, rho in run.rho().items():
+    for name, rho in run.fields().items():
         ax.plot(run.x, rho[0], color=run.colour(name), alpha=0.25)
-        (curve,) = ax.plot(run.x, rho[0], color=run.colour(name), label=legend_label(name))
-        ax.update_datalim([(run.x[0], rho.min()), (run.x[0], rho.max())])
-        shows.append(lambda row, curve=curve, rho=rho: curve.set_ydata(rho[row]))  # type: ignore[misc]
+    for values, look in line.curves(run):
+        (curve,) = ax.plot(run.x, values[0], **look)
+        ax.update_datalim([(run.x[0], values.min()), (run.x[0], values.max())])
+        shows.append(lambda row, curve=curve, values=values: curve.set_ydata(values[row]))  # type: ignore[misc]
     line.label_axes(ax, run)
-    if run.species != [""]:
+    if run.species != [""] or run.dashed:
         legend(ax)
     return shows
 
@@ -54,12 +55,15 @@ def animate(
     problem: Problem | System | None = None,
     flow: bool = True,
     units: Mapping[str, str] | None = None,
+    of: str | None = None,
 ) -> None:
     """Write a GIF with a frame for each output time, or for `max_frames` of them, evenly spread.
 
-    `species`, `problem`, `flow` and `units` are as for `plot_solution`.
+    `species`, `problem`, `flow`, `units` and `of` are as for `plot_solution`.
     """
-    run = PlottedRun(solution, species, units)
+    run = PlottedRun(solution, species, units, of)
+    if problem is not None:
+        run.check_problem(problem)
     if Path(path).suffix.lower() != ".gif":
         raise ValueError(f"cannot write {path}: the name of an animation must end in .gif.")
     if len(run.t) < 2:

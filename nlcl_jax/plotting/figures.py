@@ -19,7 +19,7 @@ Panels = Axes | Sequence[Axes] | Shaped[np.ndarray, "..."]  # one Axes, or sever
 Style = dict[str, Any]  # keywords for Matplotlib
 
 COLOUR_MAP = "viridis"
-DENSITY = "density ρ"
+DENSITY, AVERAGE = "density ρ", "average c"
 SOLID = "0.6"  # the colour of walls and obstacles
 MAX_LEGEND = 10
 _INVISIBLE = "\N{ZERO WIDTH SPACE}"

@@ -2,11 +2,13 @@
 
 import matplotlib as mpl
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from nlcl_jax.plotting.figures import (
+    AVERAGE,
+    MAX_LEGEND,
     SOLID,
     Panels,
     Style,
@@ -32,21 +34,34 @@ def label_axes(ax: Axes, run: PlottedRun) -> None:
             ax.axvspan(run.x[first] - half, run.x[past - 1] + half, color=SOLID, linewidth=0, zorder=3)
 
 
+def _dashed_label(name: str) -> str:
+    return literal(f"average {name}" if name else AVERAGE)
+
+
+def curves(run: PlottedRun) -> list[tuple[Float[np.ndarray, "time x"], Style]]:
+    """The values and the look of each species, and of each dashed average."""
+    solid = [
+        (values, {"color": run.colour(name), "label": legend_label(name)})
+        for name, values in run.fields().items()
+    ]
+    return solid + [
+        (values, {"color": run.dashed_colour(name), "label": _dashed_label(name), "linestyle": "--"})
+        for name, values in run.dashed.items()
+    ]
+
+
 def _curves_by_species(ax: Axes, run: PlottedRun, rows: Int[np.ndarray, " rows"], style: Style) -> None:
-    """A colour for each species, which is paler at earlier times."""
+    """A colour for each species and each average, which is paler at earlier times."""
     strengths = np.linspace(1, 0.25, len(rows))[::-1]
-    for name, rho in run.rho().items():
+    families = curves(run)
+    for values, look in families:
         for row, alpha in zip(rows, strengths, strict=True):
-            own = {
-                "color": run.colour(name),
-                "alpha": alpha,
-                "label": legend_label(f"{name}, {run.moment(row)}"),
-            }
-            ax.plot(run.x, rho[row], **(own | mpl.cbook.normalize_kwargs(style, Line2D)))
+            own = look | {"alpha": alpha, "label": f"{look['label']}, {literal(run.moment(row))}"}
+            ax.plot(run.x, values[row], **(own | mpl.cbook.normalize_kwargs(style, Line2D)))
     if len(rows) == 1:
         legend(ax)
         return
-    keys = [Line2D([], [], color=run.colour(name), label=legend_label(name)) for name in run.species]
+    keys = [Line2D([], [], **look) for _, look in families]
     keys += [
         Line2D([], [], color="black", alpha=alpha, label=literal(run.moment(row)))
         for row, alpha in zip(rows, strengths, strict=True)
@@ -54,21 +69,29 @@ def _curves_by_species(ax: Axes, run: PlottedRun, rows: Int[np.ndarray, " rows"]
     legend(ax, handles=keys)
 
 
+def _curves_by_time(ax: Axes, run: PlottedRun, rows: Int[np.ndarray, " rows"], style: Style) -> None:
+    """A colour for each time. The one average, if there is one, is dashed in the same colours."""
+    ((name, values),) = run.fields().items()
+    draw_family(ax, run.x, values[rows], "t", run.t[rows], run.units.get("t"), **style)
+    ax.set_title(literal(name) or ax.get_title())
+    for key, average in run.dashed.items():
+        for curve, row in zip(ax.lines[-len(rows) :], rows, strict=True):
+            ax.plot(run.x, average[row], "--", color=curve.get_color(), linewidth=1)
+        handles = ax.get_legend_handles_labels()[0] if len(rows) <= MAX_LEGEND else []
+        dashes = Line2D([], [], color="black", linestyle="--", linewidth=1, label=_dashed_label(key))
+        legend(ax, handles=[*handles, dashes])
+
+
 def draw_snapshots(run: PlottedRun, rows: Int[np.ndarray, " rows"], ax: Panels | None, style: Style) -> Axes:
-    (name, rho), *others = run.rho().items()
+    draw = _curves_by_species if max(len(run.fields()), len(run.dashed)) > 1 else _curves_by_time
     ax = new_axes() if ax is None else panels(ax, 1, "the snapshots")[0]
-    if others:
-        _curves_by_species(ax, run, rows, style)
-    else:
-        draw_family(ax, run.x, rho[rows], "t", run.t[rows], run.units.get("t"), **style)
+    draw(ax, run, rows, style)
     label_axes(ax, run)
-    if name and not others:
-        ax.set_title(literal(name))
     return ax
 
 
 def draw_maps(run: PlottedRun, ax: Panels | None, style: Style) -> Panels:
-    densities = run.rho()
+    densities = run.fields()
     if len(run.t) < 2:
         raise ValueError("an x–t map needs at least two output times. Solve with more, or plot snapshots.")
     ax = new_axes(len(densities)) if ax is None else ax

@@ -30,28 +30,15 @@ class Scene:
     def __init__(
         self, run: PlottedRun, rows: Sequence[int], problem: Problem | System | None, flow: bool
     ) -> None:
-        self.run, self.rows, self.problem, self.rho = run, list(rows), problem, run.rho()
+        self.run, self.rows, self.problem, self.rho = run, list(rows), problem, run.fields()
         solid = run.solution.solid
         self.solid = np.zeros((len(run.x), len(run.y)), bool) if solid is None else np.asarray(solid)
-        self.extent = _ends(run.x), _ends(run.y)
+        self.extent = run.extent()
         width, height = np.ptp(self.extent, axis=1)
         self.aspect = height / width
         self.spacing = max(math.sqrt(width * height / ARROWS), max(width, height) / 50)
         self.picked = [_picked(len(run.x), width / self.spacing), _picked(len(run.y), height / self.spacing)]
-        if problem is not None:
-            self._check_problem(problem)
-        self.flows = self._flows(problem) if flow and problem is not None else None
-
-    def _check_problem(self, problem: object) -> None:
-        if not isinstance(problem, Problem | System):
-            raise TypeError(f"problem must be the Problem or System that was solved, not {problem!r:.40}.")
-        species = problem.species if isinstance(problem, System) else [""]
-        domain = np.array(problem.domain)
-        same_place = domain.shape == (2, 2) and np.allclose(domain, self.extent, 0, self.spacing / 10)
-        if set(species) != set(self.run.everyone) or not same_place:
-            raise ValueError(
-                "problem has another domain or other species than the run. Give the one that was solved."
-            )
+        self.flows = self._flows(problem) if flow and problem is not None and not run.of_average else None
 
     def _flows(self, problem: Problem | System) -> dict[str, Float[np.ndarray, "row ix iy 2"]]:
         """The flux at the arrows, as [row, ix, iy, component]."""
@@ -65,7 +52,11 @@ class Scene:
         return {name: np.nan_to_num(flux, posinf=0, neginf=0) for name, flux in flows.items()}
 
     def _draw_walls(self, ax: Axes, problem: Problem | System, name: str) -> None:
-        own = problem.species[name].boundary if isinstance(problem, System) else None
+        own = (
+            problem.species[name].boundary
+            if isinstance(problem, System) and not self.run.of_average
+            else None
+        )
         (x0, x1), (y0, y1) = self.extent
         lines = [([x0, x0], [y0, y1]), ([x1, x1], [y0, y1]), ([x0, x1], [y0, y0]), ([x0, x1], [y1, y1])]
         across, up = sides_by_axis(own or problem.boundary, 2)
@@ -142,11 +133,6 @@ class Scene:
         mesh.figure.colorbar(
             mesh, ax=list(axes), label=self.run.label("rho"), location=place, aspect=30, shrink=0.8
         )
-
-
-def _ends(centres: Float[np.ndarray, " cells"]) -> tuple[float, float]:
-    half = np.ptp(centres) / (len(centres) - 1) / 2 if len(centres) > 1 else 0.5
-    return centres[0] - half, centres[-1] + half
 
 
 def _picked(cells: int, wanted: float) -> Int[np.ndarray, " picked"]:

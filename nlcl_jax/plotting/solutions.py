@@ -37,7 +37,7 @@ def _diagnostics(run: PlottedRun, ax: Panels | None, style: Style) -> Panels:
         run.label("total_variation", "total variation"): run.each(solution.total_variation),
     }
     if solution.rho is not None:
-        peaks = {name: rho.reshape(len(rho), -1).max(axis=1) for name, rho in run.rho().items()}
+        peaks = {name: rho.reshape(len(rho), -1).max(axis=1) for name, rho in run.fields().items()}
         curves[run.label("rho", "largest density")] = peaks
     ax = new_axes(len(curves)) if ax is None else ax
     shared = isinstance(ax, Axes)
@@ -82,6 +82,7 @@ def plot_solution(
     problem: Problem | System | None = None,
     flow: bool = True,
     units: Mapping[str, str] | None = None,
+    of: str | None = None,
     **style: Any,
 ) -> Panels:
     """Draw `"snapshots"` of the density, its `"map"`, or the `"diagnostics"` against time.
@@ -92,14 +93,23 @@ def plot_solution(
         ax: where to draw: one Axes, or an array where the picture has several panels.
         times: snapshots are at the nearest output times. By default a few go from the first to the last.
         species: the name of one species of a `System`, or several. By default all are drawn.
-        problem: what was solved. In the plane it adds the walls and, with `flow`, arrows of the flux.
+        problem: what was solved. In the plane it adds the walls and, with `flow`, arrows of the flux; elsewhere it is
+            only checked.
         units: those of "t", "x", "density" and "mass", for the labels.
+        of: "density" or "average", which needs a run with `averages=True`; `species` then names averages. By
+            default the density is drawn, and snapshots on a line add any averages as dashed curves.
         style: further keywords, for Matplotlib's `plot` or `pcolormesh`.
     """
     kind = choose(kind, KINDS, "kind of plot")
     if times is not None and kind != "snapshots":
         raise ValueError(f"times picks snapshots, and does not apply to the {kind}. Leave it out.")
-    run = PlottedRun(solution, species, units)
+    if of is not None and kind == "diagnostics":
+        raise ValueError("of picks a field, and does not apply to the diagnostics. Leave it out.")
+    if times is not None and not np.size(times):
+        raise ValueError("times is empty. Give one or more, or leave it out.")
+    run = PlottedRun(solution, species, units, of)
+    if problem is not None:
+        run.check_problem(problem)
     if kind == "diagnostics":
         return _diagnostics(run, ax, style)
     rows = _usual_rows(run, kind, ax) if times is None else np.unique(nearest(run.t, times))

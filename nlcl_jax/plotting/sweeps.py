@@ -6,14 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from nlcl_jax.io.cf import amount
 from nlcl_jax.io.spelling import choose, suggest
 from nlcl_jax.plotting.figures import (
     COLOUR_MAP,
-    LEGEND,
     Panels,
     Style,
     draw_family,
     draw_map,
+    legend,
+    legend_label,
+    literal,
     nearest,
     new_axes,
     panels,
@@ -55,7 +58,9 @@ def _hold(array: "xr.DataArray", at: Mapping[str, float | str]) -> "xr.DataArray
 
 def _held(array: "xr.DataArray") -> str:
     return ", ".join(
-        str(value.item()) if _named(value) else f"{name} = {value.item():.4g}"
+        literal(
+            value.item() if _named(value) else f"{name} = {amount(value.item(), value.attrs.get('units'))}"
+        )
         for name, value in array.coords.items()
         if not value.ndim
     )
@@ -72,7 +77,15 @@ def _draw(ax: Axes, array: "xr.DataArray", kind: str, style: Style) -> None:
         if array.ndim == 1:
             ax.plot(across.values, array.values, **style)
         else:
-            draw_family(ax, across.values, array.values, str(other.name), other.values, **style)
+            draw_family(
+                ax,
+                across.values,
+                array.values,
+                str(other.name),
+                other.values,
+                other.attrs.get("units"),
+                **style,
+            )
     ax.set(xlabel=_label(across), ylabel=_label(other if kind == "map" else array))
 
 
@@ -103,11 +116,11 @@ def _scatter(members: list["xr.DataArray"], group: Any, ax: Panels | None, style
             panel.scatter(
                 columns[k],
                 member.values.ravel(),
-                **({"label": member[group].item()} if group else {}) | style,
+                **({"label": legend_label(member[group].item())} if group else {}) | style,
             )
         panel.set(xlabel=_label(varied[k]), ylabel=_label(first), title=_held(first.drop_vars(group or [])))
         if group and k == count - 1:
-            panel.legend(**LEGEND)
+            legend(panel)
     return ax
 
 
@@ -166,9 +179,9 @@ def plot_sweep(
     if group is not None and len(dims) == 1:
         ax = new_axes() if ax is None else panels(ax, 1, "the curves")[0]
         for member in members:
-            _draw(ax, member, kind, {"label": member[group].item()} | style)
+            _draw(ax, member, kind, {"label": legend_label(member[group].item())} | style)
         ax.set_title(_held(array) or ax.get_title())
-        ax.legend(**LEGEND)
+        legend(ax)
         return ax
     ax = new_axes(len(members)) if ax is None else ax
     for panel, member in zip(panels(ax, len(members), f"each {group or 'picture'}"), members, strict=True):

@@ -29,6 +29,8 @@ def test_pictures(nlcl, arguments, name, kind):
         ("result.nc --kind diagnostic", "Did you mean 'diagnostics'?"),
         ("result.nc --out result.nc", "must end in .png"),
         ("result.nc --out missing/a.gif", "does not exist"),
+        ("result.nc --of average", "--averages"),
+        ("sweep.nc --of average", "does not apply"),
         ("result.nc --variable mass", "does not apply"),
         ("result.nc --kind map --times 0", "does not apply"),
         ("result.nc --times ''", "empty"),
@@ -46,3 +48,7 @@ def test_bad_input(nlcl, arguments, message):
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert message in nlcl(f"plot {arguments}", 1).err
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_flag_that_changes_nothing_is_named(nlcl):
+    assert "--no-flow does nothing here" in nlcl("plot result.nc --no-flow --out a.svg").err

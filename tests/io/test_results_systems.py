@@ -15,10 +15,12 @@ SHAPES = [((), False), (("cars", "heavy/slow trucks"), False), ((), True), (("a"
 
 @pytest.mark.parametrize(("species", "plane"), SHAPES)
 def test_round_trip_alone_and_in_a_batch(species, plane, tmp_path):
-    one = made_up(species, plane)
+    one = made_up(species, plane, averages=True)
     assert_round_trip(one, tmp_path / "one.nc")
     assert xr.load_dataset(tmp_path / "one.nc").format_version == (2 if species or plane else 1)
-    batch = jax.tree.map(lambda *leaves: np.stack(leaves), one, made_up(species, plane, seed=1))
+    batch = jax.tree.map(
+        lambda *leaves: np.stack(leaves), one, made_up(species, plane, seed=1, averages=True)
+    )
     assert_round_trip(batch, tmp_path / "batch.nc")
 
 
@@ -32,6 +34,17 @@ def test_plain_xarray_and_csv_find_each_value_by_its_labels(tmp_path):
     lines = (tmp_path / "run.csv").read_text().splitlines()
     assert lines[0] == "species,t,x,y,rho"
     assert f"b,1.0,1.25,-0.75,{solution.rho['b'][2, 2, 0]}" in lines
+
+
+def test_averages_have_their_dimensions_and_come_after_the_usual_columns(tmp_path):
+    assert made_up(averages=True).to_xarray()["average"].dims == ("t", "x")
+    solution = made_up(("a", "b"), plane=True, averages=True)
+    g, near = solution.averages["g"][2, 2, 0], solution.averages["near"][2, 2, 0]
+    assert solution.to_xarray()["average_g"].sel(t=1, x=1.25, y=-0.75, component="y") == g[1]
+    solution.save(tmp_path / "run.csv")
+    lines = (tmp_path / "run.csv").read_text().splitlines()
+    assert lines[0] == "species,t,x,y,rho,average_g[0],average_g[1],average_near"
+    assert f"b,1.0,1.25,-0.75,{solution.rho['b'][2, 2, 0]},{g[0]},{g[1]},{near}" in lines
 
 
 def test_a_recorded_system_keeps_its_species(tmp_path):

@@ -41,6 +41,10 @@ def test_each_species_has_its_curves_in_one_colour():
     assert (obstacle.get_x(), obstacle.get_width()) == (2, 0.5)
 
 
+def named_sweep(names):
+    return SWEEP.assign_coords(species=list(names), b=SWEEP["b"].assign_attrs(units="$^$")).rename(mass="$_$")
+
+
 def texts_in(axes):
     """What Matplotlib draws as plain text. It would split a formula into its letters."""
     with plt.rc_context({"svg.fonttype": "none"}):
@@ -58,8 +62,11 @@ def texts_in(axes):
         lambda names, **units: made_up(names).plot("diagnostics", **units),
         lambda names, **units: made_up(names, plane=True).plot("map", **units),
         lambda names, **_: plot_kernel(dict.fromkeys(names, nl.Dirac())),
+        lambda names, **_: plot_sweep(named_sweep(names), at={"b": 4}),
+        lambda names, **_: plot_sweep(named_sweep(names), kind="curves"),
+        lambda names, **_: plot_sweep(named_sweep(names), kind="scatter", at={"b": 4}),
     ],
-    ids=["snapshots", "snapshot", "map", "diagnostics", "plane", "kernels"],
+    ids=["snapshots", "snapshot", "map", "diagnostics", "plane", "kernels", "sweep", "family", "scatter"],
 )
 def test_names_and_units_stay_text(draw, monkeypatch):
     monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)  # slow
@@ -68,9 +75,35 @@ def test_names_and_units_stay_text(draw, monkeypatch):
     assert "$^$" in shown or "offset" in shown
 
 
-def test_a_unit_of_no_quantity_is_named():
+def test_an_argument_that_does_not_fit_the_run_is_named():
+    with pytest.warns(UserWarning, match="another domain"):
+        ROAD.plot(problem=nl.presets.traffic(), ax=plt.subplots()[1])
     with pytest.warns(UserWarning, match="no key 'rho'"):
         ROAD.plot(units={"rho": "veh/km"}, ax=plt.subplots()[1])
+
+
+def test_averages_are_dashed_beside_the_densities_or_drawn_alone():
+    one, two = made_up(averages=True), made_up(("cars", "trucks"), averages=True)
+    ax = one.plot(times=[0, 1])
+    np.testing.assert_array_equal(
+        [line.get_ydata() for line in ax.lines], [*one.rho[::2], *one.averages[::2]]
+    )
+    assert legend(ax) == ["t = 0", "t = 1", "average c"] and ax.lines[3].get_linestyle() == "--"
+    np.testing.assert_array_equal(ax.lines[3].get_color(), ax.lines[1].get_color())
+    assert len(one.plot(of="density").lines) == 3
+    ax = two.plot(times=[0, 1])
+    assert legend(ax)[:4] == ["cars", "trucks", "average g", "average near"]
+    np.testing.assert_array_equal(ax.lines[-1].get_ydata(), two.averages["near"][2])
+    (mesh,) = two.plot("map", of="average", species="near").collections
+    np.testing.assert_array_equal(mesh.get_array().data, two.averages["near"])
+    assert mesh.colorbar.ax.get_ylabel() == "average c"
+
+
+def test_a_gradient_in_the_plane_has_a_panel_for_each_component():
+    crowd = made_up(("a",), plane=True, averages=True)
+    axes = crowd.plot("map", of="average")
+    assert [ax.get_title() for ax in axes] == ["g.x, t = 1", "g.y, t = 1", "near, t = 1"]
+    np.testing.assert_array_equal(axes[1].collections[0].get_array().data, crowd.averages["g"][2, ..., 1].T)
 
 
 def test_one_species_is_drawn_like_a_problem():
@@ -121,7 +154,7 @@ def test_a_problem_adds_its_walls_and_its_flow():
         solution.plot(problem=problem.replace(domain=((0, 4), (-1, 1))))
 
 
-@pytest.mark.parametrize("solution", [ROAD, CROWD], ids=["line", "plane"])
+@pytest.mark.parametrize("solution", [made_up(("a", "b"), averages=True), CROWD], ids=["line", "plane"])
 def test_animations_move(solution, tmp_path):
     animate(solution, tmp_path / "run.gif", max_frames=2)
     with Image.open(tmp_path / "run.gif") as gif:
@@ -154,6 +187,9 @@ def test_a_sweep_has_a_curve_or_a_panel_for_each_species():
 def test_what_cannot_be_drawn_is_explained():
     for draw, message in (
         (lambda: ROAD.plot(species="truck"), "Did you mean 'trucks'"),
+        (lambda: ROAD.plot(of="average"), "averages=True"),
+        (lambda: ROAD.plot("diagnostics", of="density"), "Leave it out"),
+        (lambda: ROAD.plot(times=[]), "empty"),
         (lambda: made_up().plot(species="cars"), "only one"),
         (lambda: ROAD.plot("map", ax=plt.subplots()[1]), "must be 2 Axes"),
         (lambda: CROWD.plot(ax=plt.subplots()[1]), "must be 2 Axes"),
