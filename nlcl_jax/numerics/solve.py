@@ -11,10 +11,10 @@ from jaxtyping import PyTree
 from nlcl_jax.backend.formulas.functions import TracedFunction, trace
 from nlcl_jax.backend.tracing import concretised, is_traced
 from nlcl_jax.model import checks
+from nlcl_jax.model.equations import kernels_of
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.mesh.grid import CellCounts, GivenReach, cell_count
-from nlcl_jax.numerics.mesh.reconstruction import Values
 from nlcl_jax.numerics.methods.base import Scheme
 from nlcl_jax.numerics.planning.arguments import Plan, plan_run
 from nlcl_jax.numerics.planning.default_step import first_step
@@ -22,11 +22,13 @@ from nlcl_jax.numerics.planning.resolution import Resolution
 from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.status import Code, SolveError, Status
+from nlcl_jax.numerics.stepping.monitor import Monitor
 from nlcl_jax.numerics.stepping.run import eager_run, traced_run
 from nlcl_jax.numerics.stepping.schedule import Times, check_steps, output_times, schedule_steps
 from nlcl_jax.numerics.stepping.swept import marked, swept_step
 
 MAX_STEPS = 10_000_000
+_AIMED_GROWTH = 0.1  # of an oscillation, by steps that the run chooses itself
 
 
 def solve(
@@ -45,6 +47,7 @@ def solve(
     max_steps: int = MAX_STEPS,
     progress: Callable[[float], None] | None = None,
     throw: bool = True,
+    averages: bool = False,
 ) -> Solution:
     """Solve `problem` from time `start`, and return it at the increasing `times`.
 
@@ -71,35 +74,39 @@ def solve(
         max_steps: a run of more steps is refused.
         progress: called with the fraction done, in an eager run.
         throw: if false, an eager run that fails is returned as under a transformation.
+        averages: if true, the solution also holds the `averages` c in each cell.
 
     Raises:
         SolveError: if an eager run fails. Under a transformation the run has `ok=False` instead, a `status`
             that names the cause, and NaN in its values and derivatives.
     """
     plan = plan_run(problem, scheme, cells, reach, convolution, dtype, tolerance)
+    plan = plan._replace(layout=plan.layout._replace(shown=tuple(kernels_of(problem)))) if averages else plan
     start = checks.concrete(start, "start")
     times = output_times(times, start)
     max_steps = checks.count(max_steps, "max_steps", 1)
     recorder = _recorder(record, plan, times.size)
     resolution = Resolution(plan.inputs, plan.layout, start, float(times[-1]), recorder)
-    policy = StepPolicy(
-        dt, lambda: swept_step(first_step(plan, resolution)), shortest=(times[-1] - start) / max_steps
-    )
+    span = float(times[-1]) - start
+    policy = StepPolicy(dt, lambda: swept_step(first_step(plan, resolution)), span / max_steps, span)
     check_steps(times, start, policy.dt, max_steps)
     doubts = resolution.check(policy.dt)
 
-    def attempt(dt: float, plan: Plan = plan) -> tuple[Solution, dict[str, Values] | None]:
+    def attempt(dt: float, plan: Plan = plan) -> tuple[Solution, Monitor | None]:
         steps, clock = (times, start, dt, max_steps), (np.float64(start), np.float64(dt), times)
         if is_traced((plan.inputs, recorder)) or is_traced(method := plan.method(start, dt)):
             return traced_run(plan, recorder, schedule_steps(*steps), clock), None
         schedule = schedule_steps(*steps, cell_count(plan.layout.grids))
-        solution, parts = eager_run(method, recorder, schedule, clock, progress)
+        solution, monitor = eager_run(method, recorder, schedule, clock, progress)
+        if solution.status == "non_finite" and method.gradual:
+            # The cause may be an instability between two checks.
+            solution, monitor = eager_run(method, recorder, schedule, clock, progress, longest_wait=1)
         sudden = plan.layout.extrapolate and solution.status == "tolerance_missed" and not int(method.fault)
-        return attempt(dt, plan.exact_in_time()) if sudden else (solution, parts)
+        return attempt(dt, plan.exact_in_time()) if sudden else (solution, monitor)
 
-    solution, parts = policy.run(attempt, lambda result: _known(result[0].status))
-    if throw and parts is not None and int(solution.status):
-        message = f"{solution.status}{_instability(solution, scheme, parts)}"
+    solution, monitor = policy.run(attempt, lambda result: _for_policy(*result))
+    if throw and monitor is not None and int(solution.status):
+        message = f"{solution.status}{_instability(solution, scheme, monitor)}"
         raise SolveError(" Note that ".join([message, *doubts]), solution.status)
     return marked(solution, plan, default_step=dt is None)
 
@@ -118,17 +125,35 @@ def default_dt(
     return first_step(plan, Resolution(plan.inputs, plan.layout, start, end))
 
 
-def _known(status: Status) -> Status:
-    """A traced run cannot be tried again, unless its status is concrete, as under an eager `jax.grad`."""
-    return Status(np.asarray(Code.OK if is_traced(code := concretised(status.code)) else code))
+def _for_policy(solution: Solution, monitor: Monitor | None) -> Status:
+    """How a run counts when its step is chosen.
+
+    A traced run cannot be tried again, unless its status is concrete, as under an eager `jax.grad`. An eager one is
+    tried again long before an oscillation has grown enough to fail it.
+    """
+    if (
+        monitor is not None
+        and monitor.growth is not None
+        and solution.ok
+        and monitor.inflated > _AIMED_GROWTH
+    ):
+        return Status(np.asarray(Code.UNSTABLE))
+    return Status(np.asarray(Code.OK if is_traced(code := concretised(solution.status.code)) else code))
 
 
-def _instability(solution: Solution, scheme: Scheme, parts: dict[str, Values]) -> str:
-    if solution.status == "invalid_parameter" or not (cfl := float(solution.cfl)) > scheme.limit:
+def _instability(solution: Solution, scheme: Scheme, monitor: Monitor) -> str:
+    dt, limit, cfl = float(solution.dt), scheme.limit, float(solution.cfl)
+    if solution.status != "unstable":
         return ""
-    shares = {name: float(np.max(parts[name])) for name in ("source", "diffusion") if name in parts}
+    if not cfl > limit:
+        return (
+            f" The sources make two species oscillate, and steps of dt = {dt:.6g} have inflated that by a factor of "
+            f"{np.exp(min(float(monitor.inflated), 99)):.3g}. Muscl() and Weno5() inflate it far less."
+        )
+    shares = {
+        name: float(np.max(monitor.cfl[name])) for name in ("source", "diffusion") if name in monitor.cfl
+    }
     causes = "".join(f" The {name} accounts for {share:.3g}." for name, share in shares.items())
-    dt, limit = float(solution.dt), scheme.limit
     return f" With dt = {dt:.6g} the CFL number reached {cfl:.3g}; the limit is {limit:.3g}.{causes}"
 
 
@@ -143,7 +168,8 @@ def _recorder(record: Callable[..., PyTree] | None, plan: Plan, outputs: int) ->
         raise ValueError(
             f"record asks for {error}, but the species are {list(equations.names or ())}."
         ) from error
-    kept = arguments[1] if recorder is None else recorder.shapes
+    averages = [field] * sum(mean.entries for mean in equations.averages) * (plan.layout.shown is not None)
+    kept = arguments[1] if recorder is None else recorder.shapes, averages
     plan.require_memory(
         outputs * sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(kept))
     )

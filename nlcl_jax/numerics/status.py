@@ -31,6 +31,7 @@ class Code(enum.IntEnum):
     MASS_IMBALANCE = 9
     CELL_EMPTIED = 10
     FLUX_TOO_WAVY = 11
+    INFLOW_OVER_CAPACITY = 12
 
 
 ADVICE = {
@@ -75,8 +76,12 @@ ADVICE = {
         "shorter time, or use Outflow() or Prescribed(0.0), which let out only what arrives."
     ),
     Code.FLUX_TOO_WAVY: (
-        "the flux has more than four maxima and minima in the density. Write it as a sum of simpler products, "
-        "with tuples for the flux and the speed of a Species, or use LaxFriedrichs()."
+        "the flux has more than four maxima and minima among the densities of the run. Write it as a sum of "
+        "simpler products, with tuples for the flux and the speed of a Species, or use LaxFriedrichs()."
+    ),
+    Code.INFLOW_OVER_CAPACITY: (
+        "an Inflow feeds more than the domain can take in, so the rest piles up in the end cell, past a jam. Lower "
+        "the rate, or use Prescribed(density), which lets in only what there is room for."
     ),
 }
 

@@ -7,6 +7,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from nlcl_jax.backend.compiling import compiled
+from nlcl_jax.backend.sharding import sharded_by_compiler
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.problem import Problem
@@ -40,12 +41,22 @@ class Stepper(eqx.Module):
         """The cell centres along the second axis, in the plane."""
         return self._centres(1) if len(self._method.grids) > 1 else None
 
+    def __hash__(self) -> int:
+        """By identity, as a function's is, so that `jax.jit` takes it."""
+        return id(self)
+
     @compiled()
     def __call__(self, state: PyTree, t: Scalar = 0.0) -> PyTree:
+        return sharded_by_compiler(Stepper._stepped, self, state, t)
+
+    def _stepped(self, state: PyTree, t: Scalar) -> PyTree:
         method = self._method
-        state, *_, cfl = method.advance(self._checked(state), self._time(t), jnp.ones_like(method.dt))
+        result = method.advance(self._checked(state), self._time(t), jnp.ones_like(method.dt))
+        state, (cfl, _, fault) = result.state, result.stability()
         failed = (method.fault != 0) | method.unstable(sum(part.max() for part in cfl.values()))
-        factor = jnp.where(failed if state.fault is None else failed | (state.fault != 0), jnp.nan, 1.0)
+        for code in (fault, method.review(state)):
+            failed |= False if code is None else code != 0
+        factor = jnp.where(failed, jnp.nan, 1.0)
         return jax.tree.map(
             lambda leaf: leaf * factor if eqx.is_inexact_array(leaf) else leaf, method.shown(state)
         )

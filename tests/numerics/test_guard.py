@@ -10,7 +10,9 @@ from nlcl_jax.numerics.operators.guard import Guard
 
 
 def guarded(speed, top):
-    guard = Guard(lambda r: speed(r)[None], jnp.array([0.0, top]), undershoot=0.25)
+    guard = Guard.of(
+        lambda r: speed(r)[None], lambda r: jnp.ones((1, 2)), jnp.array([0.0, top]), undershoot=0.25
+    )
     return lambda c: speed(guard(c))
 
 

@@ -50,11 +50,17 @@ class Program:
         """Without the hash, which differs in another process."""
         return {name: value for name, value in vars(self).items() if name != "_hash"}
 
-    def values(self, numbers: Sequence[ArrayLike], arguments: Sequence[ArrayLike]) -> dict[int, Any]:
-        """The value of every slot."""
+    def values(
+        self,
+        numbers: Sequence[ArrayLike],
+        arguments: Sequence[ArrayLike],
+        adjust: Callable[[Operation, list[Any]], list[Any]] = lambda _, inputs: inputs,
+    ) -> dict[int, Any]:
+        """The value of every slot. `adjust` may change the inputs of each operation."""
         values = dict(zip(self.numbers + self.arguments, (*numbers, *arguments), strict=True))
-        for name, params, inputs, outputs in self.operations:
-            values.update(zip(outputs, _apply(name, dict(params), [values[i] for i in inputs]), strict=True))
+        for op in self.operations:
+            inputs = adjust(op, [values[i] for i in op.inputs])
+            values.update(zip(op.outputs, _apply(op.name, dict(op.params), inputs), strict=True))
         return values
 
     def __call__(self, numbers: Sequence[ArrayLike], arguments: Sequence[ArrayLike]) -> list[jax.Array]:

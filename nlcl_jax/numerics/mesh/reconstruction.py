@@ -81,7 +81,7 @@ class Quartic(Constant):
             for row in (np.vander(gauss_rule(3)[0] - 0.5, 5, increasing=True) @ _QUARTIC).tolist()
         ]
         # A smooth quartic varies less in its cell than the data do on either side. Beside a jump it is flattened.
-        tiny = float(jnp.finfo(c.dtype).tiny) ** 0.3
+        tiny = float(jnp.finfo(c.dtype).tiny) ** 0.45
         room = jnp.minimum(jnp.abs(c - b) + jnp.abs(b - a), jnp.abs(d - c) + jnp.abs(e - d)) + tiny
         share = room / reduce(jnp.maximum, map(jnp.abs, rises), room)
         return [c + share * rise for rise in rises]

@@ -1,50 +1,50 @@
 """Laying a finite-volume scheme out on its grid: all that stays fixed through a run."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from nlcl_jax.backend.convolution.line import Shifts
-from nlcl_jax.model.boundaries import Inflow
+from nlcl_jax.model.equations import PLACE, Equations
 from nlcl_jax.model.functions import with_fields
 from nlcl_jax.model.initial import Steps
 from nlcl_jax.model.plane_kernels import supports
 from nlcl_jax.numerics.mesh.cell_data import data_points, initial_cells, solid_cells
-from nlcl_jax.numerics.mesh.ghost_cells import Mesh
+from nlcl_jax.numerics.mesh.ghost_cells import Location, Mask, Mesh, Point
 from nlcl_jax.numerics.mesh.grid import Window
 from nlcl_jax.numerics.mesh.kernel_weights import cell_moments
 from nlcl_jax.numerics.mesh.reconstruction import Constant, Densities
 from nlcl_jax.numerics.methods.base import Inputs, Layout
 from nlcl_jax.numerics.methods.finite_volume import CellState, FiniteVolumeMethod
+from nlcl_jax.numerics.methods.flux_scheme import FluxScheme
 from nlcl_jax.numerics.methods.right_hand_side import RightHandSide
+from nlcl_jax.numerics.operators import sources
 from nlcl_jax.numerics.operators.averages import FieldAverages, margins, steady
 from nlcl_jax.numerics.operators.bounds import Bounds, kept_bounds
 from nlcl_jax.numerics.operators.extrapolation import TimeExtrapolation
+from nlcl_jax.numerics.operators.faces import open_points
 from nlcl_jax.numerics.operators.laws import Laws
 from nlcl_jax.numerics.operators.transport import Transport
 from nlcl_jax.numerics.status import Code, first_fault
-
-if TYPE_CHECKING:
-    from nlcl_jax.numerics.schemes.finite_volume import FiniteVolume
 
 _STENCIL = 3  # the most cells on one side of a face that any flux reads
 
 
 def _fields(
-    scheme: "FiniteVolume", inputs: Inputs, layout: Layout, profile: Constant
+    scheme: FluxScheme, inputs: Inputs, layout: Layout, profile: Constant, shown: bool = False
 ) -> tuple[FieldAverages, ...]:
     return tuple(
         FieldAverages(
             plan, inputs.equations, inputs.kernels, layout.grids, profile, scheme.reweigh, layout.dtype
         )
-        for plan in scheme.plans(inputs.equations, layout, profile)
+        for plan in scheme.plans(inputs.equations, layout, profile, shown)
     )
 
 
-def _mesh(scheme: "FiniteVolume", inputs: Inputs, layout: Layout, fields: Sequence[FieldAverages]) -> Mesh:
+def _mesh(scheme: FluxScheme, inputs: Inputs, layout: Layout, fields: Sequence[FieldAverages]) -> Mesh:
     """With the ghost cells that the scheme's flux and these fields read."""
     grids, axes = layout.grids, len(layout.grids)
     ends = jnp.array([[(0.0, 0.0)] * axes, *(supports(kernel, axes) for kernel in inputs.kernels)])
@@ -55,40 +55,66 @@ def _mesh(scheme: "FiniteVolume", inputs: Inputs, layout: Layout, fields: Sequen
     return Mesh(grids, ghosts, rings, scheme.profile, farthest.astype(layout.dtype))
 
 
-def _transports(laws: Laws, mesh: Mesh, riemann: bool) -> tuple[tuple[tuple[Transport, ...], ...], ...]:
-    return tuple(
+def _points(equations: Equations, mesh: Mesh, solid: Mask) -> tuple[Point | None, ...]:
+    """As `RightHandSide.points`."""
+    sensed = any(field is not None and field.degree(PLACE) for field in equations.fields)
+
+    def read(location: Location) -> bool:
+        if location is None:
+            return any(one.source and (sensed or one.source.degree(PLACE)) for one in equations.species)
+        terms = (term for one in equations.species for term in one.terms[location])
+        return sensed or any(term.flux.degree(PLACE) or term.speed.degree(PLACE) for term in terms)
+
+    locations = *range(len(mesh.grids)), None
+    return tuple(open_points(equations, mesh, solid, one) if read(one) else None for one in locations)
+
+
+def _right_hand_side(
+    scheme: FluxScheme,
+    laws: Laws,
+    mesh: Mesh,
+    fields: tuple[FieldAverages, ...],
+    solid: Mask,
+    start: Array,
+    dt: Array,
+) -> RightHandSide:
+    equations = laws.equations
+    points = _points(equations, mesh, solid)
+    transports = tuple(
         tuple(
-            tuple(Transport.of(term, i, laws, riemann, mesh.points(axis)) for term in along)
+            tuple(
+                Transport.of(term, i, laws, scheme.riemann, points[axis] or mesh.points(axis))
+                for term in along
+            )
             for axis, along in enumerate(one.terms)
         )
-        for i, one in enumerate(laws.equations.species)
+        for i, one in enumerate(equations.species)
     )
+    fixed = points[-1] is not None and not sources.pieces_move(equations)
+    pieces = sources.pieces(equations, start, points[-1] or (), mesh) if fixed else None
+    return RightHandSide(scheme, laws, mesh, fields, transports, None, dt, solid, points, pieces)
 
 
-def _bounds(
-    stage: RightHandSide, inputs: Inputs, layout: Layout, rho: Densities, start: Array
-) -> list[Bounds]:
+def _bounds(rhs: RightHandSide, inputs: Inputs, layout: Layout, rho: Densities, start: Array) -> list[Bounds]:
     weights = None
     if len(layout.grids) == len(inputs.kernels) == 1 and not inputs.equations.averages[0].gradient:
         window: Window = layout.windows[0][0]
         weights = cell_moments(inputs.kernels[0], layout.grids[0].h, window, 0)[0], window.left
     return [
-        kept_bounds(
-            stage.laws, sum(own, ()), None if isinstance(datum, Steps) else u, start, stage.mesh, weights
-        )
-        for own, datum, u in zip(stage.transports, inputs.data, rho, strict=True)
+        kept_bounds(rhs.laws, sum(own, ()), None if isinstance(datum, Steps) else u, start, rhs.mesh, weights)
+        for own, datum, u in zip(rhs.transports, inputs.data, rho, strict=True)
     ]
 
 
-def _allowed(stage: RightHandSide, tolerance: float) -> list[Float[Array, ""]]:
+def _allowed(rhs: RightHandSide, tolerance: float) -> list[Float[Array, ""]]:
     """The error that an extrapolation may add to each entry: what coarsening has left of the tolerance."""
     left = lambda field: tolerance - (0.0 if field.error is None else field.error)
-    size = lambda field: jax.lax.stop_gradient(jnp.abs(stage.laws.fields[field.plan.field]).max())
-    return [left(field) * gain * size(field) for field in stage.fields for gain in field.gains]
+    size = lambda field: jax.lax.stop_gradient(jnp.abs(rhs.laws.fields[field.plan.field]).max())
+    return [left(field) * gain * size(field) for field in rhs.fields for gain in field.gains]
 
 
 def assemble(
-    scheme: "FiniteVolume", inputs: Inputs, layout: Layout, start: Array, dt: Array
+    scheme: FluxScheme, inputs: Inputs, layout: Layout, start: Array, dt: Array
 ) -> FiniteVolumeMethod:
     equations, grids, dtype = inputs.equations, layout.grids, layout.dtype
     solid = solid_cells(equations, grids, dtype)
@@ -98,45 +124,42 @@ def assemble(
 
     fields = _fields(scheme, inputs, layout, scheme.profile)
     plain = _fields(scheme, inputs, layout, Constant()) if scheme.fallback else ()
+    shown = _fields(scheme, inputs, layout, scheme.profile, shown=True) if layout.shown is not None else ()
     wide = _mesh(scheme, inputs, layout, fields + plain)
     # A short sum costs no more than its extrapolation would.
-    extrapolation = (
-        layout.extrapolate and any(field.plan.method is not Shifts for field in fields) and steady(equations)
+    extrapolated = (
+        layout.extrapolate and steady(equations) and any(one.plan.method is not Shifts for one in fields)
     )
-    mesh = _mesh(scheme, inputs, layout, ()) if extrapolation else wide
-    stage = RightHandSide(scheme, laws, mesh, fields, _transports(laws, mesh, scheme.riemann), None, dt)
-    first_order = None
+    mesh = _mesh(scheme, inputs, layout, ()) if extrapolated else wide
+    rhs, first_order = _right_hand_side(scheme, laws, mesh, fields, solid, start, dt), None
     if scheme.fallback:
         flat = with_fields(mesh, profile=Constant())
-        first_order = with_fields(stage, scheme=scheme.fallback, mesh=flat, fields=plain)
-        stage = with_fields(stage, bounds=_bounds(stage, inputs, layout, rho, start))
+        points = _points(equations, flat, solid)
+        first_order = with_fields(rhs, scheme=scheme.fallback, mesh=flat, fields=plain, points=points)
+        rhs = with_fields(rhs, bounds=_bounds(rhs, inputs, layout, rho, start))
 
-    critical = [one.critical for own in stage.transports for along in own for one in along if one.critical]
-    fault = first_fault(
-        *(
-            (field.error > layout.tolerance, Code.TOLERANCE_MISSED)
-            for field in fields
-            if field.error is not None
-        ),
-        *((found.too_many.any(), Code.FLUX_TOO_WAVY) for found in critical),
-    )
-    fed = any(isinstance(side, Inflow) for one in equations.species for pair in one.sides for side in pair)
-    memory = (
-        TimeExtrapolation.blank([jnp.zeros(mesh.shape(r.location), dtype) for r in stage.entries])
-        if extrapolation
-        else None
-    )
+    coarse = [one.error for one in fields + shown if one.error is not None]
+    blank = lambda: [jnp.zeros(mesh.shape(entry.location), dtype) for entry in rhs.entries]
+    # With diffusion the step shrinks as h², and soon changes a density by less than float32 can hold.
+    minute = np.dtype(dtype) == np.float32 and any(one.diffusion is not None for one in equations.species)
     return FiniteVolumeMethod(
         scheme=scheme,
         grids=grids,
         dt=dt,
-        initial=CellState(rho, jnp.zeros((), jnp.int32) if fed else None, memory),
-        fault=fault,
+        initial=CellState(
+            rho,
+            TimeExtrapolation.blank(blank()) if extrapolated else None,
+            tuple(map(jnp.zeros_like, rho)) if minute else None,
+        ),
+        fault=first_fault(*((error > layout.tolerance, Code.TOLERANCE_MISSED) for error in coarse)),
         solid=solid,
         content=None,
-        stage=stage,
+        shown_names=layout.shown,
+        rhs=rhs,
         first_order=first_order,
         wide=wide,
         blocked=tuple(mesh.blocked(one.sides, solid) for one in equations.species),
-        allowed=_allowed(stage, layout.tolerance) if extrapolation else None,
+        allowed=_allowed(rhs, layout.tolerance) if extrapolated else None,
+        shown_fields=shown,
+        shown_mesh=None if layout.shown is None else _mesh(scheme, inputs, layout, shown),
     )

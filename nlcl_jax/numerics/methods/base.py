@@ -2,7 +2,7 @@
 
 import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     tolerance: float
     extrapolate: bool  # whether the tolerance may be spent in time too
     spread: int = 0  # the cells by which the scheme widens each window
+    shown: tuple[str, ...] | None = None  # the names of the averages, if the run returns them
 
 
 class Inputs(NamedTuple):
@@ -81,14 +82,23 @@ class Scheme(Printed, Tree):
         return jnp.asarray(True)
 
 
+class Stability(NamedTuple):
+    """How near one step came to failing."""
+
+    cfl: dict[
+        str, Any
+    ]  # parts of the CFL number of a whole step, at many points; it is the sum of their maxima
+    growth: Any  # the logarithm of the factor by which it inflates an oscillation in each cell, if there can be one
+    fault: Any  # a status code, if a step can meet a fault
+
+
 class StepResult(NamedTuple):
     """What one step did."""
 
     state: PyTree
     crossed: Float[Array, "species sides"]  # the mass that passed each side
     produced: Float[Array, " species"] | None  # by the sources
-    # Parts of the CFL number of a whole step, at many points. The number is the sum of their maxima.
-    cfl: dict[str, Float[Array, "..."]]
+    stability: Callable[[], Stability]  # it has a cost, and is not always asked for
 
 
 class Method(Tree):
@@ -101,6 +111,7 @@ class Method(Tree):
     fault: Int[Array, ""]  # a status code, for what is wrong before the first step
     solid: Mask
     content: Float[Array, "2 species"] | None  # the `integrals` of the datum
+    shown_names: tuple[str, ...] | None = eqx.field(static=True)  # as `Layout.shown`
 
     @property
     @abc.abstractmethod
@@ -108,8 +119,13 @@ class Method(Tree):
 
     @property
     @abc.abstractmethod
-    def watched(self) -> dict[str, tuple[int, ...]]:
-        """The shape of each part of a step's CFL number."""
+    def watched(self) -> Stability:
+        """The shapes and the types of a step's `Stability`."""
+
+    @property
+    def gradual(self) -> bool:
+        """Whether the CFL number changes only as the solution does, so that not every step needs a check."""
+        return False
 
     @abc.abstractmethod
     def advance(self, state: PyTree, t: Array, fraction: Array) -> StepResult:
@@ -127,6 +143,10 @@ class Method(Tree):
     def flow(self, state: PyTree, t: Array) -> Sequence[Sequence[Array]]:
         """The flux at the cell centres, as [species][axis]."""
 
+    @abc.abstractmethod
+    def averages(self, state: PyTree, t: Array) -> list[Array]:
+        """Each average in each cell, if the layout has them `shown`."""
+
     def integrals(self, rho: Densities) -> Float[Array, "2 species"]:
         """∫ρ and ∫|ρ|."""
         sums = [[u.sum() for u in rho], [jnp.abs(jax.lax.stop_gradient(u)).sum() for u in rho]]
@@ -140,8 +160,21 @@ class Method(Tree):
         """The inverse of `shown`."""
         return shown
 
+    def review(self, state: PyTree) -> Int[Array, ""] | None:
+        """A status code, if a state can leave the range that the method was laid out for."""
+        return None
+
+    @property
+    def jumps_ahead(self) -> bool:
+        """Whether one step can change the CFL number by any factor, so that the last state needs a check too."""
+        return False
+
+    def final_cfl(self, state: PyTree, t: Array) -> Float[Array, ""]:
+        """The CFL number of a state, for a method that `jumps_ahead`."""
+        return jnp.zeros_like(self.dt)
+
     def audit(self, state: PyTree, t: Array) -> Int[ArrayLike, ""]:
-        """A status code, for a fault that is too costly to look for in every step."""
+        """A status code, for a fault that is so costly to look for that only the outputs are checked."""
         return 0
 
     def unstable(self, cfl: Float[Array, ""] | float) -> Bool[Array, ""] | bool:

@@ -1,7 +1,7 @@
 """One time step of a finite-volume scheme on its grid."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -22,45 +22,51 @@ from nlcl_jax.backend.views import (
     store,
 )
 from nlcl_jax.model.boundaries import Inflow
-from nlcl_jax.model.equations import Equations
-from nlcl_jax.model.functions import pointwise
-from nlcl_jax.numerics.mesh.ghost_cells import Location, Mask, Mesh, Padded
+from nlcl_jax.model.equations import PLACE, STATE, TIME, Equations
+from nlcl_jax.model.functions import pointwise, with_fields
+from nlcl_jax.numerics.mesh.ghost_cells import Mask, Mesh, Padded
 from nlcl_jax.numerics.mesh.reconstruction import Densities, Values
-from nlcl_jax.numerics.methods.base import Method, StepResult
-from nlcl_jax.numerics.methods.right_hand_side import Rates, RightHandSide
+from nlcl_jax.numerics.methods.base import Method, Stability, StepResult
+from nlcl_jax.numerics.methods.right_hand_side import Rates, RightHandSide, Stage
+from nlcl_jax.numerics.operators.averages import FieldAverages
+from nlcl_jax.numerics.operators.coupling import can_swing
+from nlcl_jax.numerics.operators.diffusion import diffusion_rate
 from nlcl_jax.numerics.operators.extrapolation import TimeExtrapolation
-from nlcl_jax.numerics.operators.laws import with_entry
+from nlcl_jax.numerics.operators.faces import overfilled
+from nlcl_jax.numerics.operators.laws import extent, steady_sides, with_entry
 from nlcl_jax.numerics.operators.limiter import Correction
+from nlcl_jax.numerics.operators.sources import saturating
 from nlcl_jax.numerics.operators.transport import Transport
 from nlcl_jax.numerics.status import Code, first_fault
 
 
 class CellState(NamedTuple):
     rho: Densities
-    fault: Int[Array, ""] | None  # the first that a step met, if steps can meet one
     extrapolation: TimeExtrapolation | None
+    lost: Densities | None  # to rounding so far, where steps are too small for the precision
 
 
 class FiniteVolumeMethod(Method):
-    stage: RightHandSide
+    rhs: RightHandSide
     first_order: RightHandSide | None  # of the scheme's `fallback`
-    wide: Mesh  # for the convolutions; that of `stage` is narrower if they are extrapolated
+    wide: Mesh  # for the convolutions; that of `rhs` is narrower if they are extrapolated
     blocked: tuple[Mask, ...]
-    allowed: list[Array] | None  # the error that each entry may have from an extrapolation
+    allowed: list[Array] | None  # the error that each entry of an average may have from an extrapolation
+    shown_fields: tuple[FieldAverages, ...]  # all averages in the cells, if the run returns them
+    shown_mesh: Mesh | None
 
     @property
     def equations(self) -> Equations:
-        return self.stage.laws.equations
+        return self.rhs.laws.equations
 
     @property
-    def watched(self) -> dict[str, tuple[int, ...]]:
-        places: dict[str, Location] = {f"flux {axis}": axis for axis in range(len(self.grids))}
-        places |= {"source": None} if self.equations.has_source else {}
-        diffusion = any(one.diffusion is not None for one in self.equations.species)
-        shapes = {name: partial_maximum_shape(self.wide.shape(location)) for name, location in places.items()}
-        return shapes | ({"diffusion": ()} if diffusion else {})
+    def _axes(self) -> range:
+        return range(len(self.grids))
 
-    def _drains(self) -> list[tuple[int, int, int]]:
+    def _transports(self) -> Iterator[Transport]:
+        return (one for own in self.rhs.transports for along in own for one in along)
+
+    def _inflows(self) -> list[tuple[int, int, int]]:
         """The species, the axis and the end of each `Inflow`."""
         return [
             (i, axis, end)
@@ -70,6 +76,31 @@ class FiniteVolumeMethod(Method):
             if isinstance(side, Inflow)
         ]
 
+    @property
+    def gradual(self) -> bool:
+        # A fast stretch of road, or a steep source, meets a passing platoon for only a few steps.
+        equations, formulas = self.equations, [fn for _, fn in self.equations.functions()]
+        curved = not all(one.affine for one in self._transports())
+        curved |= any(one.source and one.source.degree(STATE) > 1 for one in equations.species)
+        return (
+            steady_sides(equations)
+            and not any(fn.degree(TIME) or (curved and fn.degree(PLACE)) for fn in formulas)
+            and not saturating(equations, self.rhs.scheme.riemann)
+        )
+
+    @property
+    def watched(self) -> Stability:
+        shape = lambda location: partial_maximum_shape(self.wide.shape(location))
+        cfl = {f"flux {axis}": shape(axis) for axis in self._axes}
+        cfl |= {"source": shape(None)} if self.equations.has_source else {}
+        cfl |= {"diffusion": ()} if any(one.diffusion is not None for one in self.equations.species) else {}
+        like = partial(jax.ShapeDtypeStruct, dtype=self.dt.dtype)
+        return Stability(
+            {name: like(own) for name, own in cfl.items()},
+            like(self.wide.cells) if can_swing(self.equations) else None,
+            jax.ShapeDtypeStruct((), jnp.int32) if self._inflows() else None,
+        )
+
     def padded(self, mesh: Mesh, rho: Densities, t: Array) -> list[Padded]:
         if (obstacles := self.equations.obstacles) is not None and self.solid is not None:
             rho = tuple(jnp.where(self.solid, jnp.asarray(obstacles.beyond, u.dtype), u) for u in rho)
@@ -77,65 +108,59 @@ class FiniteVolumeMethod(Method):
         return [Padded(mesh.pad(keep(u), one.sides, t), blocked) for u, one, blocked in species]
 
     def convolved(self, rho: Densities, t: Array) -> list[Values]:
-        return self.stage.convolved(self.wide, self.padded(self.wide, rho, t), t)
+        return self.rhs.convolved(self.wide, self.padded(self.wide, rho, t), t)
 
-    def _rates(
-        self,
-        stage: RightHandSide,
-        rho: Densities,
-        t: Array,
-        convolved: list[Values] | None = None,
-        sources: bool = True,
-        first: bool = True,
-    ) -> tuple[Rates, dict[str, Values]]:
-        """The fluxes and the sources, and their parts of the CFL number. The `first` stage watches the sources."""
-        padded, axes = self.padded(stage.mesh, rho, t), range(len(self.grids))
-        convolved = stage.convolved(stage.mesh, padded, t) if convolved is None else convolved
-        fluxes, signals = zip(
-            *(stage.fluxes(axis, padded, convolved, self.solid, t) for axis in axes), strict=True
+    def _stage(
+        self, rhs: RightHandSide, rho: Densities, t: Array, convolved: list[Values] | None = None
+    ) -> Stage:
+        padded = self.padded(rhs.mesh, rho, t)
+        return Stage(rhs, padded, rhs.convolved(rhs.mesh, padded, t) if convolved is None else convolved, t)
+
+    def _rates(self, stage: Stage, rho: Densities, fraction: Array) -> Rates:
+        costly = len(self.rhs.scheme.stages) > 1 or not all(one.affine for one in self._transports())
+        stored = partial(jax.tree.map, partial(store, costly=costly))
+        rates = Rates(stored(stage.fluxes), [None] * len(rho))
+        if not self.equations.has_source:
+            return rates
+        return rates._replace(
+            sources=stored(stage.sources.limited(self._updated(rho, rates, fraction), fraction * self.dt))
         )
-        cfl = {f"flux {axis}": self.dt / self.grids[axis].h * signals[axis] for axis in axes}
-        rates = Rates([list(own) for own in zip(*fluxes, strict=True)], [None] * len(rho))
-        share = self.dt * (self.scheme.limit / self.scheme.room(len(axes)))
-        if sources and self.equations.has_source:
-            found, stiffness = stage.sources(padded, convolved, self.solid, t)
-            rates = rates._replace(sources=found)
-            cfl |= {"source": share * stiffness()} if first else {}
-        if diffusions := [one.diffusion for one in self.equations.species if one.diffusion is not None]:
-            most = reduce(jnp.maximum, diffusions) * sum(2 / grid.h**2 for grid in self.grids)
-            cfl["diffusion"] = share * jnp.asarray(most, share.dtype)
-        affine = all(one.affine for own in stage.transports for along in own for one in along)
-        return jax.tree.map(
-            partial(store, costly=len(self.stage.scheme.stages) > 1 or not affine), rates
-        ), cfl
 
-    def _updated(self, rho: Densities, rates: Rates, fraction: Array) -> Densities:
-        def one(u: Values, fluxes: list[Values], source: Values | None) -> Values:
+    def _changes(self, rates: Rates, fraction: Array) -> list[list[Values]]:
+        """For each species, what its flux along each axis and its source add in a step."""
+
+        def one(fluxes: list[Values], source: Values | None) -> Iterator[Values]:
             for axis, (flux, grid) in enumerate(zip(fluxes, self.grids, strict=True)):
                 entering, leaving = neighbours(flux, 2, self.wide.last(axis))
-                u = u - fraction * (self.dt / grid.h * (leaving - entering))
-            return u if source is None else u + fraction * (self.dt * source)
+                yield fraction * (self.dt / grid.h * (entering - leaving))
+            if source is not None:
+                yield fraction * (self.dt * source)
 
-        return tuple(map(one, rho, *rates))
+        return [list(one(*own)) for own in zip(*rates, strict=True)]
+
+    def _updated(self, rho: Densities, rates: Rates, fraction: Array) -> Densities:
+        return tuple(
+            reduce(jnp.add, own, u) for u, own in zip(rho, self._changes(rates, fraction), strict=True)
+        )
 
     def _limited(self, rho: Densities, rates: Rates, t: Array, fraction: Array) -> tuple[Densities, Rates]:
         """The update, with the fluxes and the sources drawn toward first order as far as the bounds ask."""
-        assert self.first_order is not None and self.stage.bounds is not None
-        low = self._rates(self.first_order, rho, t, first=False)[0]
+        assert self.first_order is not None and self.rhs.bounds is not None
+        low = self._rates(self._stage(self.first_order, rho, t), rho, fraction)
         dt, gaps = fraction * self.dt, jax.tree.map(jnp.subtract, rates, low)
         corrections = [
             Correction(
-                low=materialise(u),
+                low=(u := materialise(updated)),
                 extra=[
                     materialise(dt / grid.h * gap)
                     for grid, gap in zip(self.grids, gaps.fluxes[i], strict=True)
                 ],
                 added=jax.tree.map(lambda gap: dt * gap, gaps.sources[i]),
-                bounds=self.stage.bounds[i],
-                size=jnp.abs(jax.lax.stop_gradient(self.stage.laws.densities[i])).max(),
+                bounds=self.rhs.bounds[i],
+                size=self.rhs.laws.size(i, u),
                 sides=self.equations.species[i].sides,
             )
-            for i, u in enumerate(self._updated(rho, low, fraction))
+            for i, updated in enumerate(self._updated(rho, low, fraction))
         ]
         # All species take the same share of their sources, so that what one loses another still gains.
         common = reduce(smaller, (one.source_share for one in corrections))
@@ -145,59 +170,112 @@ class FiniteVolumeMethod(Method):
         )
         return tuple(updated), jax.tree.map(lambda first, share, gap: first + share * gap, low, shares, gaps)
 
-    def _emptied(self, before: Densities, after: Densities, rates: Rates) -> Int[Array, ""]:
-        """A fault if an `Inflow` has drawn a cell below zero."""
+    def _compensated(self, state: CellState, rho: Densities, rates: Rates, fraction: Array) -> CellState:
+        """The new state, by Kahan's summation: what rounding has dropped is added once it is large enough."""
+        assert state.lost is not None
+        kept, lost = [], []
+        for old, new, owed, changes in zip(
+            state.rho, rho, state.lost, self._changes(rates, fraction), strict=True
+        ):
+            new = materialise(new)
+            owed = jax.lax.stop_gradient(owed + (reduce(jnp.add, changes) - (new - old)))
+            kept.append(materialise(jnp.where(fraction > 0, new + owed, new)))
+            lost.append(jax.lax.stop_gradient(owed - (kept[-1] - new)))
+        return state._replace(rho=tuple(kept), lost=tuple(lost))
+
+    def _inflow_fault(self, stage: Stage, before: Densities, after: Densities) -> Int[Array, ""]:
+        """Whether an `Inflow` has drawn a cell below zero, or feeds one that can take no more."""
         faults = []
-        for i, axis, end in self._drains():
+        for i, axis, end in self._inflows():
             at_end = lambda u, axis=axis, end=end: jax.lax.index_in_dim(u, -end, axis)
-            rounding = 1e3 * float(jnp.finfo(self.dt.dtype).eps) * jnp.abs(at_end(before[i]))
-            drawn = (1 - 2 * end) * at_end(rates.fluxes[i][axis]) < 0
-            faults.append(
-                ((drawn & (at_end(before[i]) >= 0) & (at_end(after[i]) < -rounding)).any(), Code.CELL_EMPTIED)
-            )
+            flux, old, new = stage.fluxes[i][axis], at_end(before[i]), at_end(after[i])
+            size = jnp.abs(self.rhs.laws.densities[i]).max() + jnp.abs(new - old)
+            rounding = 1e3 * float(jnp.finfo(self.dt.dtype).eps) * size
+            emptied = ((1 - 2 * end) * at_end(flux) < 0) & (old >= -rounding) & (new < -rounding)
+            faults.append((emptied.any(), Code.CELL_EMPTIED))
+            if self.equations.species[i].diffusion is None:  # which carries on whatever comes
+                faults.append(
+                    (overfilled(stage.faces[i][axis], flux, self.wide, axis, end), Code.INFLOW_OVER_CAPACITY)
+                )
         return first_fault(*faults)
 
+    def _flux_cfl(self, stages: Sequence[Stage]) -> dict[str, Values]:
+        fastest = lambda axis: reduce(larger, [stage.signal(axis) for stage in stages])
+        return {f"flux {axis}": self.dt / self.grids[axis].h * fastest(axis) for axis in self._axes}
+
+    def _stability(self, stages: Sequence[Stage], before: Densities, after: Densities) -> Stability:
+        scheme, first, growth = self.rhs.scheme, stages[0], None
+        if self.gradual:  # it is seldom asked for, so it shares with the step only what lies in memory anyway
+            stages = [first := Stage(first.rhs, first.padded, first.convolved, first.t)]
+        cfl, share = self._flux_cfl(stages), self.dt * (scheme.limit / scheme.room(len(self.grids)))
+        if self.equations.has_source:
+            cfl["source"] = share * first.sources.stiffness(self.dt)
+            if (pole := first.sources.passes_a_pole(self.dt)) is not None:
+                cfl["source"] = jnp.where(pole, 2 * scheme.limit, cfl["source"])
+            growth = (
+                first.sources.false_growth(self.dt, len(scheme.stages)) if can_swing(self.equations) else None
+            )
+        # At a prescribed end only the differences of high order need a shorter step to be stable.
+        if (rate := diffusion_rate(self.equations, self.grids, scheme.profile.degree > 1)) is not None:
+            cfl["diffusion"] = share * jnp.asarray(rate, share.dtype)
+        fault = self._inflow_fault(first, before, after) if self._inflows() else None
+        return Stability({name: partial_maximum(part) for name, part in cfl.items()}, growth, fault)
+
     def advance(self, state: CellState, t: Array, fraction: Array) -> StepResult:
-        scheme, dt, (rho, fault, extrapolation) = self.stage.scheme, fraction * self.dt, state
-        convolved = None
-        if extrapolation is not None and self.allowed is not None:
-            extrapolation, convolved = extrapolation.now(lambda: self.convolved(state.rho, t), self.allowed)
-            extrapolation = extrapolation._replace(age=extrapolation.age + jnp.floor(fraction))
-        stages: list[Rates] = []
-        cfls = []
+        scheme, dt, rho, convolved = self.rhs.scheme, fraction * self.dt, state.rho, None
+        if state.extrapolation is not None and self.allowed is not None:
+            known, convolved = state.extrapolation.now(lambda: self.convolved(rho, t), self.allowed)
+            state = state._replace(extrapolation=known._replace(age=known.age + jnp.floor(fraction)))
+        stages: list[Stage] = []
+        slopes: list[Rates] = []
 
         def combined(multiples: Sequence[float]) -> Rates:
-            return jax.tree.map(lambda *each: reduce(jnp.add, map(jnp.multiply, multiples, each)), *stages)
+            return jax.tree.map(lambda *each: reduce(jnp.add, map(jnp.multiply, multiples, each)), *slopes)
 
         for multiples in scheme.stages:
             now = self._updated(rho, combined(multiples), fraction) if multiples else rho
-            rates, cfl = self._rates(self.stage, now, t + sum(multiples) * dt, convolved, first=not multiples)
-            stages.append(rates)
-            cfls.append(cfl)
+            stages.append(self._stage(self.rhs, now, t + sum(multiples) * dt, convolved))
+            slopes.append(self._rates(stages[-1], now, fraction))
         rates = combined(scheme.stage_weights)
-        rho, rates = (
-            self._limited(rho, rates, t, fraction)
-            if self.first_order
-            else (self._updated(rho, rates, fraction), rates)
+        if self.first_order:
+            after, rates = self._limited(rho, rates, t, fraction)
+        else:
+            after = self._updated(rho, rates, fraction)
+        state = (
+            state._replace(rho=after)
+            if state.lost is None
+            else self._compensated(state, after, rates, fraction)
         )
-        if fault is not None:
-            fault = jnp.maximum(fault, self._emptied(state.rho, rho, rates))
 
         volume = math.prod(grid.h for grid in self.grids)
         lengths = [self.dt * volume / grid.h for grid in self.grids]
         sides = lambda own: [fraction * (lengths[k] * ends(flux, k)) for k, flux in enumerate(own)]
         crossed = jnp.stack([jnp.concatenate(sides(own)) for own in rates.fluxes])
-        totals = [jnp.zeros_like(dt) if s is None else dt * volume * s.sum() for s in rates.sources]
-        cfl = {
-            name: partial_maximum(reduce(larger, [each[name] for each in cfls if name in each]))
-            for name in cfls[0]
-        }
-        return StepResult(
-            CellState(rho, fault, extrapolation),
-            crossed,
-            jnp.stack(totals) if self.equations.has_source else None,
-            cfl,
+        added = [jnp.zeros_like(dt) if s is None else dt * volume * s.sum() for s in rates.sources]
+        produced = jnp.stack(added) if self.equations.has_source else None
+        return StepResult(state, crossed, produced, partial(self._stability, stages, rho, after))
+
+    @property
+    def jumps_ahead(self) -> bool:
+        return self.equations.has_source or bool(
+            self._inflows()
+        )  # nothing else can more than double a density
+
+    def final_cfl(self, state: CellState, t: Array) -> Float[Array, ""]:
+        wide = with_fields(self.rhs, mesh=self.wide)
+        blocked = tuple(self.wide.blocked(one.sides, self.solid) for one in self.equations.species)
+        stage = with_fields(self, blocked=blocked)._stage(wide, state.rho, t)
+        return reduce(
+            jnp.add, (larger(jnp.zeros_like(part), part).max() for part in self._flux_cfl([stage]).values())
         )
+
+    def review(self, state: CellState) -> Int[Array, ""] | None:
+        faults = []
+        for one in self._transports():
+            if one.critical is not None and not one.polynomial:
+                (least, top), (lo, hi) = extent(state.rho[one.species]), one.critical.complete
+                faults.append((((least < lo) | (top > hi)).any(), Code.FLUX_TOO_WAVY))
+        return first_fault(*faults) if faults else None
 
     def audit(self, state: CellState, t: Array) -> Int[ArrayLike, ""]:
         if state.extrapolation is None or self.allowed is None:
@@ -216,12 +294,28 @@ class FiniteVolumeMethod(Method):
     def taken(self, shown: PyTree[Values]) -> CellState:
         return self.initial._replace(rho=tuple(jax.tree.leaves(shown)))
 
+    def averages(self, state: CellState, t: Array) -> list[Values]:
+        mesh, means = self.shown_mesh, self.equations.averages
+        assert mesh is not None
+        rhs, padded = with_fields(self.rhs, fields=self.shown_fields), self.padded(mesh, state.rho, t)
+        c, found = rhs.averages(rhs.convolved(mesh, padded, t), None), []
+        for mean, entries in zip(means, c, strict=True):
+            if mean.dirac and rhs.scheme.riemann:
+                rho = tuple(
+                    mesh.inside(Padded(one.rho, None), [0] * len(mesh.cells), mesh.cells) for one in padded
+                )
+                entries = (rhs.laws.covering(rho).sensed(mean.field, t, mesh.points(None), rho),)
+            shape = self.initial.rho[0].shape
+            inside = [jnp.broadcast_to(mesh.mean(entry, None), shape) for entry in entries]
+            found.append(inside[0] if len(inside) == 1 else jnp.stack(inside, -1))
+        return found
+
     def face_speeds(self, state: CellState, t: Array) -> list[list[list[Float[Array, "*faces"]]]]:
-        stage, mesh, laws = self.stage, self.stage.mesh, self.stage.laws
+        rhs, mesh, laws = self.rhs, self.rhs.mesh, self.rhs.laws
         padded, convolved = self.padded(mesh, state.rho, t), self.convolved(state.rho, t)
 
         def speed(transport: Transport, axis: int) -> Values:
-            x, c = mesh.points(axis), stage.averages(convolved, axis)
+            x, c = mesh.points(axis), rhs.averages(convolved, axis)
             like = jnp.zeros(jnp.broadcast_shapes(*(u.shape for u in x)), self.dt.dtype)
             for k in transport.local:
                 beside = mesh.around(Padded(padded[0].rho, None), axis, 1)[0]
@@ -230,12 +324,11 @@ class FiniteVolumeMethod(Method):
             return mesh.mean(pointwise(jnp.add, like, laws.speed(transport.term.speed, t, x, c)), axis)
 
         return [
-            [[speed(one, axis) for one in along] for axis, along in enumerate(own)]
-            for own in stage.transports
+            [[speed(one, axis) for one in along] for axis, along in enumerate(own)] for own in rhs.transports
         ]
 
     def flow(self, state: CellState, t: Array) -> list[list[Values]]:
-        fluxes = self._rates(self.stage, state.rho, t, self.convolved(state.rho, t), sources=False)[0].fluxes
+        fluxes = self._stage(self.rhs, state.rho, t, self.convolved(state.rho, t)).fluxes
         return [
             [jnp.add(*neighbours(flux, 2, self.wide.last(k))) / 2 for k, flux in enumerate(own)]
             for own in fluxes

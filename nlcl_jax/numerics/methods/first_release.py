@@ -1,4 +1,4 @@
-"""Calls a scheme's reconstruction and flux, also if it is written in the manner of version 0.1.
+"""Schemes written in the manner of version 0.1, given the methods of today's when their class is made.
 
 There a scheme gave `face_values(cells, padded)` or `flux(cells, padded, t)`, for one density on the line.
 """
@@ -20,22 +20,12 @@ def _cells(row: Sequence[Values], grid: Grid, **more: Any) -> SimpleNamespace:
     )
 
 
-def edges(scheme: Any, row: Sequence[Values], grid: Grid) -> list[Values]:
-    """ρ just before and just after the faces in the middle of a row of cells."""
-    if hasattr(scheme, "face_values"):
-        return list(scheme.face_values(_cells(row, grid), None))
-    return [scheme.edge(row[:-1], grid.cells), scheme.edge(row[:0:-1], grid.cells)]
-
-
-def flux(scheme: Any, face: Face, row: Sequence[Values], grid: Grid, at: Any) -> tuple[Values, Values]:
-    """The numerical flux, and the signal speed."""
-    if len(inspect.signature(scheme.flux).parameters) == 1:
-        return scheme.flux(face), scheme.signal(face)
-    laws, t, x, c = at
+def _flux_and_signal(former: Any, scheme: Any, face: Face) -> tuple[Values, Values]:
+    laws, t, x, c = face._at
     ((term,),) = laws.equations.species[0].terms
     f = lambda t: lambda rho: laws.flux(term.flux, 0, t, x, rho)
     speed = lambda c: laws.speed(term.speed, t, x, ((c,),))
-    cells = _cells(row, grid, f=f, speed=speed, lam=face.lam, dt=face.lam * grid.h)
+    cells = _cells(face._stencil, face._grid, f=f, speed=speed, lam=face.lam, dt=face.lam * face._grid.h)
     convolved = (
         c[0][0] if hasattr(c[0][0], "shape") else laws.sensed(0, t, x, ((face.left + face.right) / 2,))
     )
@@ -44,4 +34,13 @@ def flux(scheme: Any, face: Face, row: Sequence[Values], grid: Grid, at: Any) ->
     )
     own.average = lambda *_: convolved
     own.face_values = lambda *_: (face.left, face.right)
-    return type(scheme).flux(own, cells, None, t)
+    return former(own, cells, None, t)
+
+
+def adapt(scheme: Any) -> None:
+    """Change a new class of scheme, if it is written in the old manner."""
+    if hasattr(scheme, "face_values"):
+        scheme.edges = lambda self, row, grid: list(self.face_values(_cells(row, grid), None))
+    if len(inspect.signature(former := scheme.flux).parameters) > 2:
+        scheme.flux = lambda self, face: _flux_and_signal(former, self, face)[0]
+        scheme.signal = lambda self, face: _flux_and_signal(former, self, face)[1]

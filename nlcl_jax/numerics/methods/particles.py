@@ -12,7 +12,7 @@ from nlcl_jax.model.functions import with_slope
 from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.numerics.mesh.grid import Grid
 from nlcl_jax.numerics.mesh.reconstruction import Densities
-from nlcl_jax.numerics.methods.base import Method, StepResult
+from nlcl_jax.numerics.methods.base import Method, Stability, StepResult
 from nlcl_jax.numerics.operators.laws import Laws
 from nlcl_jax.numerics.operators.staircase import staircase_convolution
 from nlcl_jax.numerics.status import Code, first_fault
@@ -39,8 +39,9 @@ class Particles(Method):
         return self.laws.equations
 
     @property
-    def watched(self) -> dict[str, tuple[int, ...]]:
-        return {"flux": self.masses.shape}
+    def watched(self) -> Stability:
+        cfl = jax.ShapeDtypeStruct(self.masses.shape, self.dt.dtype)
+        return Stability({"flux": cfl}, None, jax.ShapeDtypeStruct((), jnp.int32))
 
     @property
     def grid(self) -> Grid:
@@ -154,12 +155,12 @@ class Particles(Method):
         crossed = self._mass_below(state.x, ends) - self._mass_below(x, ends)
         healthy = state.fault == 0
         fault = jnp.where(healthy, self._check(state.x, x, t), state.fault)
-        return StepResult(
-            ParticleState(x, fault),
-            crossed[None],
-            None,
-            {"flux": jnp.where(healthy, self.dt * rates[0], 0.0)},
-        )
+        # In the step that meets a fault, the fault is the cause to name.
+        stability = Stability({"flux": jnp.where(fault == 0, self.dt * rates[0], 0.0)}, None, fault)
+        return StepResult(ParticleState(x, fault), crossed[None], None, lambda: stability)
+
+    def averages(self, state: ParticleState, t: jax.Array) -> list[jax.Array]:
+        return [self._average(state.x, (self.grid.faces()[1:] - self.grid.h / 2).astype(state.x.dtype))]
 
     def densities(self, state: ParticleState) -> Densities:
         return (jnp.diff(self._mass_below(state.x, self.grid.faces().astype(state.x.dtype))) / self.grid.h,)

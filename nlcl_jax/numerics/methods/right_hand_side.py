@@ -1,28 +1,28 @@
-"""The right-hand side of a finite-volume scheme at one moment: its fluxes and sources, and how fast they act."""
+"""The right-hand side of a finite-volume scheme: its fluxes and sources at one moment, and how fast they act."""
 
-from collections.abc import Callable, Sequence
-from functools import reduce
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nlcl_jax.backend.tree import Tree
-from nlcl_jax.backend.views import join, larger, materialise, neighbours, part
-from nlcl_jax.model.boundaries import Inflow
+from nlcl_jax.backend.views import larger
 from nlcl_jax.model.equations import PLACE, STATE
-from nlcl_jax.model.functions import with_slope
 from nlcl_jax.numerics.mesh.ghost_cells import Location, Mask, Mesh, Padded, Point
-from nlcl_jax.numerics.mesh.reconstruction import Densities, Values
-from nlcl_jax.numerics.methods import first_release
+from nlcl_jax.numerics.mesh.reconstruction import Values
+from nlcl_jax.numerics.methods.flux_scheme import FluxScheme
+from nlcl_jax.numerics.operators import faces, sources
 from nlcl_jax.numerics.operators.averages import AverageEntry, FieldAverages
-from nlcl_jax.numerics.operators.bounds import Bounds, held
-from nlcl_jax.numerics.operators.laws import Averages, Laws, finite, mutual, with_entry
-from nlcl_jax.numerics.operators.transport import Face, Row, Transport
-
-if TYPE_CHECKING:
-    from nlcl_jax.numerics.schemes.finite_volume import FiniteVolume
+from nlcl_jax.numerics.operators.bounds import Bounds
+from nlcl_jax.numerics.operators.coupling import mutual
+from nlcl_jax.numerics.operators.diffusion import diffusive_flux
+from nlcl_jax.numerics.operators.faces import FaceStates
+from nlcl_jax.numerics.operators.laws import Averages, Laws
+from nlcl_jax.numerics.operators.sources import Piece, Sources
+from nlcl_jax.numerics.operators.transport import Arguments, Face, Feedback, Transport
 
 
 class Rates(NamedTuple):
@@ -30,150 +30,159 @@ class Rates(NamedTuple):
     sources: list[Values | None]
 
 
-class _Sides(NamedTuple):
-    """One species on the faces across one axis."""
-
-    cells: list[Values]  # the averages before and after
-    left: Values
-    right: Values
-    closed: Mask
-    row: Row | None
-
-
-def _divergent_flow(face: Face, axis: int) -> Values:
-    """Where the flow turns round within a cell, the cell drains through both faces: the lesser of those speeds."""
-    before, after = neighbours(finite(with_slope(face.flux, jnp.zeros_like(face.left))[1]), 2, axis)
-    lesser = jnp.maximum(jnp.minimum(-before, after), 0)
-    none = jnp.zeros_like(part(lesser, 0, 1, axis))
-    return jnp.add(*neighbours(join(none, lesser, none, axis=axis), 2, axis))
-
-
 class RightHandSide(Tree):
-    """The parts of a run that a stage works with. Arrays come padded for `mesh`."""
+    """All that the right-hand side needs, and that stays fixed through a run."""
 
-    scheme: "FiniteVolume"
+    scheme: FluxScheme
     laws: Laws
     mesh: Mesh
     fields: tuple[FieldAverages, ...]
     transports: tuple[tuple[tuple[Transport, ...], ...], ...]  # [species][axis][term]
     bounds: Sequence[Bounds] | None
     dt: Float[Array, ""]
+    solid: Mask
+    # On the faces across each axis, and then in the cells; None where no law reads x. They are held in memory so
+    # that whatever a law makes of x alone is computed once.
+    points: tuple[Point | None, ...]
+    pieces: Sequence[Piece] | None  # of the cells, if a source jumps in x at places that do not move
 
     @property
     def entries(self) -> list[AverageEntry]:
         return [entry for field in self.fields for entry in field.plan.entries]
 
-    def convolved(self, mesh: Mesh, padded: Sequence[Padded], t: Array) -> list[Values]:
-        """The value of each of `entries`."""
-        return [c for field in self.fields for c in field(self.laws, mesh, padded, t)]
+    def x(self, location: Location) -> Point:
+        return self.points[-1 if location is None else location] or self.mesh.points(location)
 
-    def _by_entry(self, values: Sequence[Array], location: Location) -> dict[tuple[int, int], Array]:
-        return {r[:2]: value for r, value in zip(self.entries, values, strict=True) if r.location == location}
+    def convolved(self, mesh: Mesh, padded: Sequence[Padded], t: Array) -> list[Values]:
+        """The value of each of `entries`, from densities that are padded for `mesh`."""
+        laws = self.laws.covering([one.rho for one in padded])
+        return [c for field in self.fields for c in field(laws, mesh, padded, t)]
+
+    def by_entry(self, values: Sequence[Array], location: Location) -> dict[tuple[int, int], Array]:
+        """Of the values for all `entries`, those of one location, by the average and its entry."""
+        pairs = zip(self.entries, values, strict=True)
+        return {(one.average, one.entry): value for one, value in pairs if one.location == location}
 
     def averages(self, convolved: Sequence[Values], location: Location) -> Averages:
-        found = self._by_entry(convolved, location)
-        means = enumerate(self.laws.equations.averages)
+        found, means = self.by_entry(convolved, location), enumerate(self.laws.equations.averages)
         return tuple(tuple(found.get((k, e), 0.0) for e in range(mean.entries)) for k, mean in means)
 
-    def _sides(self, species: int, padded: Padded, axis: int) -> _Sides:
-        mesh, width = self.mesh, self.scheme.halo + 1
-        across = len(mesh.grids) > 1 and mesh.profile.points > 1  # the faces have Gauss points of their own
-        cells, closed = mesh.around(padded, axis, width, mesh.profile.halo * across)
-        edges = first_release.edges(self.scheme, cells, mesh.grids[axis])
-        if across:
-            edges = [mesh.at_nodes(materialise(edge), closed, axis) for edge in edges]
-            cells, closed = mesh.around(padded, axis, width)
-        beside = cells[width - 1 : width + 1]
-        if self.bounds is not None:
-            means = (jnp.broadcast_to(u, edges[0].shape) for u in beside)
-            edges = [held(edge, mean, self.bounds[species]) for edge, mean in zip(edges, means, strict=True)]
-        left, right = map(materialise, edges) if self.scheme.halo else edges
-        row = Row(mesh.row(padded.rho, axis), mesh.last(axis), *beside) if closed is None else None
-        return _Sides(cells, left, right, closed, row)
 
-    def _feedback(
-        self, axis: int, t: Array, x: Point, c: Averages, rho: Densities
-    ) -> list[list[list[tuple[Array, Values]]]]:
-        """[i][j]: for each average, its peak weight, and fᵢ·(∂vᵢ/∂c)·(∂J/∂ρⱼ)."""
-        laws, peaks = self.laws, self._by_entry([p for field in self.fields for p in field.peaks], axis)
-        found: list[list[list[tuple[Array, Values]]]] = [[[] for _ in rho] for _ in rho]
-        for (k, e), peak in peaks.items():
+@dataclass
+class Stage:
+    """The right-hand side at one state and one time. Each part is computed when it is first asked for."""
+
+    rhs: RightHandSide
+    padded: Sequence[Padded]
+    convolved: Sequence[Values]
+    t: Array
+
+    @property
+    def _axes(self) -> range:
+        return range(len(self.rhs.mesh.grids))
+
+    @cached_property
+    def _laws(self) -> Laws:
+        laws, rho = self.rhs.laws, [one.rho for one in self.padded]
+        c = {one.average: values for one, values in zip(self.rhs.entries, self.convolved, strict=True)}
+        for k, mean in enumerate(laws.equations.averages):
+            if k not in c and laws.average_guards[k]:
+                c[k] = laws.covering(rho).sensed(mean.field, self.t, self._anywhere, tuple(rho))
+        return laws.covering(rho, c)
+
+    @property
+    def _anywhere(self) -> Point:
+        return tuple(along.ravel()[along.size // 2] for along in self.rhs.x(None))
+
+    @cached_property
+    def _states(self) -> list[list[FaceStates]]:
+        """[axis][species]"""
+        rhs, bounds = self.rhs, self.rhs.bounds or [None] * len(self.padded)
+        states = partial(faces.face_states, rhs.scheme.edges, rhs.scheme.halo, rhs.mesh)
+        return [
+            [states(one, axis, own) for one, own in zip(self.padded, bounds, strict=True)]
+            for axis in self._axes
+        ]
+
+    def _arguments(self, axis: int) -> Arguments:
+        return Arguments(self._laws, self.t, self.rhs.x(axis), self.rhs.averages(self.convolved, axis))
+
+    def _feedback(self, axis: int, i: int, j: int) -> list[Feedback]:
+        """How the density of species j acts on the flux of species i, through each average."""
+        rhs, (laws, t, x, c) = self.rhs, self._arguments(axis)
+        rho, found = tuple((one.left + one.right) / 2 for one in self._states[axis]), []
+        for (k, e), peak in rhs.by_entry([p for field in rhs.fields for p in field.peaks], axis).items():
             mean = laws.equations.averages[k]
+            readers = [one for one in rhs.transports[i][axis] if one.term.speed.degree((STATE, k, e))]
+            if not (readers and laws.senses(mean.field, j)):
+                continue
             change = lambda mean=mean, peak=peak: peak * laws.sensed(mean.field, t, x, rho)
-            for i, transports in enumerate(self.transports):
-                pulls = [
-                    laws.flux(one.term.flux, i, t, x, rho[i])
-                    * laws.speed_slope(
-                        one.term.speed, t, x, one.averages(laws, t, x, c, rho[i]), (k, e), change
-                    )
-                    for one in transports[axis]
-                    if one.term.speed.degree((STATE, k, e))
-                ]
-                for j in (j for j in range(len(rho)) if pulls and laws.senses(mean.field, j)):
-                    pull = reduce(jnp.add, pulls) * laws.sensitivity(mean.field, j, t, x, rho)
-                    found[i][j].append((peak * (2 if mean.gradient else 1), pull))  # a slope has two flanks
+            pulls = [
+                laws.flux(one.term.flux, i, t, x, rho[i])
+                * laws.speed_slope(one.term.speed, t, x, one.averages(laws, t, x, c, rho[i]), (k, e), change)
+                for one in readers
+            ]
+            speed = reduce(jnp.add, pulls) * laws.sensitivity(mean.field, j, t, x, rho)
+            found.append(Feedback(peak * (2 if mean.gradient else 1), speed))  # a slope has two flanks
         return found
 
-    def _closed(self, flux: Values, species: int, axis: int, closed: Mask, solid: Mask, t: Array) -> Values:
-        """Nothing crosses a closed face, but what an `Inflow` feeds to a cell that is not solid."""
-        if closed is None:
-            return flux
-        flux, cells = jnp.where(closed, 0.0, flux), self.mesh.cells[axis]
-        for end, side in enumerate(self.laws.equations.species[species].sides[axis]):
-            if isinstance(side, Inflow):
-                rate = side.rate(t, (t,) * flux.ndim) if callable(side.rate) else side.rate
-                fed = self.mesh.index(axis, 0, cells + 1) == end * cells
-                fed = jnp.broadcast_to(fed, flux.shape)
-                if solid is not None:
-                    fed &= ~jnp.take(solid, jnp.array([end * (cells - 1)]), axis)
-                flux = jnp.where(fed, jnp.asarray(rate, flux.dtype) * (1 - 2 * end), flux)
-        return flux
+    def _face(self, axis: int, i: int) -> Face:
+        rhs, one, equations = self.rhs, self._states[axis][i], self._laws.equations
+        grid, terms = rhs.mesh.grids[axis], rhs.transports[i][axis]
+        given = terms, self._arguments(axis), one.row, partial(self._feedback, axis, i, i), one.stencil, grid
+        face = Face(one.left, one.right, rhs.dt / grid.h, *given)
+        # A scheme with a fallback has weights that keep its stencils on the smooth side of a jump.
+        limited = rhs.scheme.halo and not rhs.scheme.fallback
+        if limited and not all(term.affine for term in terms) and faces.is_driven(equations, i, axis):
+            return faces.without_expansion_shocks(face, rhs.mesh.last(axis), rhs.mesh.rings[axis])
+        return face
 
-    def fluxes(
-        self, axis: int, padded: Sequence[Padded], convolved: Sequence[Values], solid: Mask, t: Array
-    ) -> tuple[list[Values], Values]:
-        """Each species' flux across the faces of one axis, and the fastest signal on each face."""
-        mesh, h = self.mesh, self.mesh.grids[axis].h
-        x, c = mesh.points(axis), self.averages(convolved, axis)
-        sides = [self._sides(i, one, axis) for i, one in enumerate(padded)]
-        feedback = self._feedback(axis, t, x, c, tuple((one.left + one.right) / 2 for one in sides))
-        strength = lambda pulls: sum(weight * jnp.abs(pull) for weight, pull in pulls) if pulls else None
-        strengths = [[strength(pulls) for pulls in row] for row in feedback] if len(sides) > 1 else []
-        fluxes, signals = [], []
-        for i, (one, own) in enumerate(zip(sides, self.laws.equations.species, strict=True)):
-            at = self.laws, t, x, c
-            face = Face(
-                one.left, one.right, self.dt / h, feedback[i][i], self.transports[i][axis], at, one.row
+    @cached_property
+    def faces(self) -> list[list[Face]]:
+        """[species][axis]"""
+        return [[self._face(axis, i) for axis in self._axes] for i in range(len(self.padded))]
+
+    def _flux(self, i: int, axis: int) -> Values:
+        rhs, own = self.rhs, self._laws.equations.species[i]
+        flux = rhs.mesh.mean(rhs.scheme.flux(self.faces[i][axis]), axis)
+        if own.diffusion is not None:
+            flux += diffusive_flux(
+                rhs.mesh, own, self.padded[i], self.t, axis, rhs.scheme.halo + 1, rhs.solid is not None
             )
-            flux, signal = first_release.flux(self.scheme, face, one.cells, mesh.grids[axis], at)
-            flux, signal = mesh.mean(flux, axis), signal + mutual(strengths, i) if strengths else signal
-            if self.scheme.limit > 0.5 and any(
+        return faces.with_ends(
+            flux, rhs.mesh, own.sides[axis], axis, self._states[axis][i].closed, rhs.solid, self.t
+        )
+
+    @cached_property
+    def fluxes(self) -> list[list[Values]]:
+        """[species][axis]"""
+        return [[self._flux(i, axis) for axis in self._axes] for i in range(len(self.padded))]
+
+    def signal(self, axis: int) -> Values:
+        """The fastest signal of any species, on each face across an axis."""
+        rhs, species, signals = self.rhs, range(len(self.padded)), []
+
+        def strength(i: int, j: int) -> Values | None:
+            pulls = [] if i == j else self._feedback(axis, i, j)
+            return reduce(jnp.add, (weight * jnp.abs(speed) for weight, speed in pulls)) if pulls else None
+
+        strengths = [[strength(i, j) for j in species] for i in species]
+        for i, own in enumerate(self._laws.equations.species):
+            face, closed = self.faces[i][axis], self._states[axis][i].closed
+            signal = rhs.scheme.signal(face) + mutual(strengths, i)
+            if rhs.scheme.limit > 0.5 and any(
                 fn.degree(PLACE) for a in own.terms[axis] for fn in (a.flux, a.speed)
             ):
-                signal += _divergent_flow(face, mesh.last(axis))
-            if own.diffusion is not None:
-                flux -= jnp.asarray(own.diffusion / h, flux.dtype) * mesh.profile.change(one.cells)
-            signal = signal if signal.ndim == flux.ndim else reduce(larger, signal)
-            fluxes.append(self._closed(flux, i, axis, one.closed, solid, t))
-            signals.append(signal if one.closed is None else jnp.where(one.closed, 0.0, signal))
-        return fluxes, reduce(larger, signals)
+                signal += faces.divergent_flow(face, rhs.mesh.last(axis))
+            signal = signal if signal.ndim == len(self._axes) else reduce(larger, signal)
+            signals.append(signal if closed is None else jnp.where(closed, 0.0, signal))
+        return reduce(larger, signals)
 
-    def sources(
-        self, padded: Sequence[Padded], convolved: Sequence[Values], solid: Mask, t: Array
-    ) -> tuple[list[Values | None], Callable[[], Values]]:
-        """The mean of each species' source over each cell, and a way to learn how fast the sources act there."""
-        mesh, laws = self.mesh, self.laws
-        x, c = mesh.points(None), self.averages(convolved, None)
-        rho = tuple(mesh.inside(one, [0] * len(x), mesh.cells) for one in padded)
-        gains = self._by_entry([gain for field in self.fields for gain in field.gains], None)
-        for k, mean in enumerate(laws.equations.averages):
-            if mean.dirac and self.scheme.riemann:
-                c, gains[k, 0] = with_entry(c, k, 0, laws.sensed(mean.field, t, x, rho)), jnp.ones_like(t)
-        fluid = lambda values: values if solid is None else jnp.where(solid, 0.0, values)
-        sources = [
-            None if one.source is None else fluid(mesh.mean(laws.source(i, t, x, rho, c), None))
-            for i, one in enumerate(laws.equations.species)
-        ]
-        middle = lambda u: u[len(u) // 2] if jnp.ndim(u) > len(x) else u
-        centres, densities, averages = jax.tree.map(middle, (x, rho, c))
-        return sources, lambda: fluid(laws.stiffness(t, centres, densities, averages, gains))
+    @cached_property
+    def sources(self) -> Sources:
+        rhs, mesh, equations = self.rhs, self.rhs.mesh, self._laws.equations
+        x, c = rhs.x(None), rhs.averages(self.convolved, None)
+        rho = tuple(mesh.inside(one, [0] * len(x), mesh.cells) for one in self.padded)
+        gains = rhs.by_entry([gain for field in rhs.fields for gain in field.gains], None)
+        pieces = sources.pieces(equations, self.t, x, mesh) if sources.pieces_move(equations) else rhs.pieces
+        return Sources(self._laws, mesh, self.t, x, rho, c, gains, pieces, rhs.solid, rhs.scheme.riemann)

@@ -58,11 +58,17 @@ def plans(
     local: bool,
     convolution: str,
     tolerance: float,
+    shown: bool,
 ) -> tuple[ConvolutionPlan, ...]:
-    """What must be convolved, and how. With `local`, an average by `Dirac()` needs no convolution."""
+    """What must be convolved, and how. With `local`, an average by `Dirac()` needs no convolution.
+
+    They are the averages that the laws read, or with `shown` all averages, in the cells.
+    """
     choose(convolution, 1)  # a misspelt name is an error even if nothing is convolved
 
     def read(k: int, e: int, location: Location) -> bool:
+        if shown:
+            return location is None
         if location is None:
             return any(one.source and one.source.degree((AVERAGES, k, e)) for one in equations.species)
         return any(
@@ -312,5 +318,5 @@ def margins(
 
 def steady(equations: Equations) -> bool:
     """Whether nothing switches in time, so that the averages change smoothly."""
-    sudden = lambda name, fn: fn.degree(TIME) if name == "boundary" else fn.may_jump(TIME)
+    sudden = lambda name, fn: fn.degree(TIME) if name in ("boundary", "sensed") else fn.may_jump(TIME)
     return not any(sudden(name, fn) for name, fn in equations.functions())

@@ -1,19 +1,21 @@
 """The bounds that an equation keeps, found from its laws and its data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from nlcl_jax.backend.bisection import bisect
 from nlcl_jax.backend.views import neighbours
 from nlcl_jax.model.boundaries import Outflow, Periodic, Prescribed, Wall
-from nlcl_jax.model.equations import PLACE, STATE
+from nlcl_jax.model.equations import PLACE, STATE, TIME
 from nlcl_jax.model.functions import with_slope
 from nlcl_jax.numerics.mesh.ghost_cells import Mesh
 from nlcl_jax.numerics.mesh.reconstruction import Values
 from nlcl_jax.numerics.operators.laws import Laws
+from nlcl_jax.numerics.operators.riemann import ABOVE, trial_densities
 from nlcl_jax.numerics.operators.transport import Transport
 
 Bounds = Float[Array, "2"]  # infinite where there is none
@@ -35,35 +37,33 @@ def _roots(laws: Laws, terms: Sequence[Transport], t: Array, mesh: Mesh) -> Boun
     """The nearest densities beyond the data at which every flux vanishes: vacuum, and a jam."""
     species = terms[0].species
     least, top = laws.densities[species]
-    scale = jax.lax.stop_gradient(jnp.maximum(top, -least))
-    scale, eps = jnp.where(scale > 0, scale, 1.0), float(jnp.finfo(top.dtype).eps)
+    eps, uniform = float(jnp.finfo(top.dtype).eps), lambda term: term.shape is not None and not term.placed
 
-    def phi(term: Transport, u: Values) -> Values:
-        if term.shape is not None and not term.placed:
+    def phi(term: Transport, u: Values, combine: Callable[..., Values] = jnp.mean) -> Values:
+        if uniform(term):
             return term.phi(laws, (0.0,) * len(mesh.grids), u)
         x = tuple(axis[None] for axis in mesh.points(0))
         values = laws.flux(term.term.flux, species, t, x, u.reshape(-1, *[1] * x[0][0].ndim))
-        return values.reshape(len(u), -1).mean(axis=1)
+        return combine(values.reshape(len(u), -1), axis=1)
 
-    u = jax.lax.stop_gradient(top) + scale * jnp.r_[0, jnp.geomspace(1e-3, 1e3, 255)].astype(top.dtype)
-    before = phi(terms[0], u[:1] - 0.1 * scale)
+    u = trial_densities(laws.densities[species])[-ABOVE - 1 :]  # from the top of the data on
+    u = u if uniform(terms[0]) else u[::4]
+    before = phi(terms[0], jnp.where(u[:1] > 0, 0.9 * u[:1], u[1:2]))
     positive = lambda u: phi(terms[0], u) * jnp.sign(before) > 4 * eps * jnp.abs(before)
-    index = jnp.argmin(positive(u))
-
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        return jnp.where(positive(middle), middle, ends[0]), jnp.where(positive(middle), ends[1], middle)
-
-    inside, jam = jax.lax.stop_gradient(
-        jax.lax.fori_loop(0, 56, halve, (u[jnp.maximum(index - 1, 0)][None], u[index][None]))
-    )
+    index = jnp.argmin(positive(u) | (u == 0))
+    start, end = u[jnp.maximum(index - 1, 0)][None], u[index][None]
+    inside = bisect(positive, start, end - start, 56)
+    jam = jnp.minimum(inside * (1 + eps), end)
     value, slope = with_slope(partial(phi, terms[0]), inside)
     slope = jax.lax.stop_gradient(jnp.where(jnp.abs(slope) > 0, slope, jnp.inf))
     levels = jnp.concatenate([jnp.zeros_like(jam), jam - (value - jax.lax.stop_gradient(value)) / slope])
+    scale = jax.lax.stop_gradient(jnp.where(jam > 0, jam, 1.0))
     nearby = jnp.concatenate([levels, levels + jnp.array([0.01, -0.01], top.dtype) * scale])
-    sizes = [jnp.abs(phi(term, nearby)) for term in terms]
+    sizes = [jnp.abs(phi(term, nearby, lambda values, axis: jnp.abs(values).max(axis))) for term in terms]
     vanish = reduce(jnp.logical_and, (size[:2] <= 1e3 * eps * size[2:] for size in sizes))
-    holds = vanish & jnp.stack([least >= 0, jnp.asarray(True)])
+    # A jam density that moves is no bound.
+    fixed = all(term.shape is not None or not term.term.flux.degree(TIME) for term in terms)
+    holds = vanish & jnp.stack([least >= 0, (jam[0] > 0) & fixed])
     return jnp.where(holds, levels, jnp.array([-jnp.inf, jnp.inf], top.dtype))
 
 

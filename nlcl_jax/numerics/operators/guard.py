@@ -4,65 +4,78 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float
 
 from nlcl_jax.backend.tree import Tree
+from nlcl_jax.model.functions import with_fields
 from nlcl_jax.numerics.mesh.reconstruction import Values
 
 
-def _share(value: Values) -> float:
+def rounding_share(dtype: DTypeLike) -> float:
     """How much of a value the rounding of a whole run may change."""
-    return 16 * float(jnp.finfo(value.dtype).eps) ** (2 / 3)
+    return 16 * float(jnp.finfo(dtype).eps) ** (2 / 3)
 
 
 def just_below(top: Values) -> Values:
     """Where to try a law in place of the top of the data, which rounding may have taken past a jam."""
-    return top - _share(top) * jnp.abs(top)
+    return top - rounding_share(top.dtype) * jnp.abs(top)
 
 
 class Guard(Tree):
     """Moves a value that has only just left the domain of a law back inside. One far outside still fails.
 
-    Rounding makes c slightly negative in vacuum, where 1 − r^1.5 is NaN and min(1, 1/r − 1) is hugely negative,
-    and slightly more than one in a jam, where (1 − r)^1.5 is NaN.
-
-    Args:
-        laws: gives all laws at some values, as [law, value].
-        data: the least and the greatest value in the data.
-        undershoot: how far the scheme may leave a bound, as a share of the data's size.
+    Rounding makes c slightly negative in vacuum, where 1 − r^1.5 is NaN and min(1, 1/r − 1) is hugely negative. Calling
+    the guard mends that. Rounding also makes c slightly more than one in a jam, where (1 − r)^1.5 is NaN. A jam can
+    move with t, x and the other species, so that is mended inside the formula, with the help of `nudged`.
     """
 
-    # What lies in [ends[0], ends[1]) becomes ends[1], and what lies in (ends[2], ends[3]] becomes ends[2].
-    ends: Float[Array, "4"]
+    size: Float[Array, ""]  # of the values; "only just" is a share of it
+    floor: Float[Array, ""]  # what stands for zero, so that a root has a finite slope there
+    below: Float[Array, ""]  # the share of `size` by which a value may be negative, and still be vacuum
+    slack: Float[Array, ""]  # the share by which it may be past a jam
     passes: Float[
         Array, ""
     ]  # 0 for a law with a root at zero; 1 for another, which keeps its derivative there
 
-    def __init__(self, laws: Callable[[Values], Values], data: Float[Array, "2"], undershoot: float) -> None:
-        at = lambda *values: jax.lax.stop_gradient(laws(jnp.stack(values)))
+    @classmethod
+    def of(
+        cls,
+        laws: Callable[[Values], Values],
+        denominators: Callable[[Values], Values],
+        data: Float[Array, "2"],
+        undershoot: float,
+    ) -> "Guard":
+        """The guard for some laws.
+
+        Args:
+            laws: gives all laws at some values, as [law, value].
+            denominators: the same for all that the laws divide by.
+            data: the least and the greatest value in the data.
+            undershoot: how far the scheme may leave a bound, as a share of the data's size.
+        """
         least, top = jax.lax.stop_gradient(data)
-        eps, scale = float(jnp.finfo(top.dtype).eps), jnp.maximum(top, -least)
-        scale = jnp.where(scale > 0, scale, 1.0)
-        rounding, inside = _share(top) * scale, just_below(top)
-        slack, floor, far = jnp.maximum(rounding, undershoot * scale), eps**2 * scale, top + 1e3 * scale
-        below, at_floor, above, at_inside, at_far = at(-rounding, floor, rounding, inside, far).T
-        root = (jnp.isnan(below) & ~jnp.isnan(above)).any()
-        jumps = jnp.abs(below - at_floor) > 1e3 * jnp.abs(above - at_floor) + 1e-3 * jnp.abs(at_floor)
-        self.passes = (~root).astype(top.dtype)
-        broken = root | (jumps.any() & (least >= 0))
+        size, rounding = jnp.maximum(top, -least), rounding_share(top.dtype)
+        unit = jnp.where(size > 0, size, 1.0)
+        near = jnp.array([-rounding, rounding], top.dtype) * unit
+        nan = jnp.isnan(jax.lax.stop_gradient(laws(near)))
+        root = (nan[:, 0] & ~nan[:, 1]).any()
+        signs = jnp.sign(jax.lax.stop_gradient(denominators(near)))
+        pole: Bool[Array, ""] = (signs[:, 0] * signs[:, 1] < 0).any() & (least >= -rounding * size)
+        slack = jnp.asarray(max(rounding, undershoot), top.dtype)
+        # Rounding below zero goes even where a law allows it: r^p is defined there for a whole p, but its
+        # derivative in p is not.
+        below = jnp.where(root | pole, slack, rounding)
+        return cls(size, float(jnp.finfo(top.dtype).eps) ** 2 * unit, below, slack, (~root).astype(top.dtype))
 
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) / 2
-            outside = (jnp.isnan(at(middle)[:, 0]) & ~jnp.isnan(at_inside)).any()
-            return jnp.where(outside, ends[0], middle), jnp.where(outside, middle, ends[1])
-
-        end = jax.lax.fori_loop(0, 66, halve, (inside, far))[0]
-        end = jnp.where((jnp.isnan(at_far) & ~jnp.isnan(at_inside)).any(), end, jnp.inf)
-        # Strictly inside, so that a root has a finite slope. Rounding below zero goes even where a law allows it:
-        # r^p is defined there for a whole p, but its derivative in p is not.
-        self.ends = jnp.stack([-jnp.where(broken, slack, rounding), floor, end * (1 - eps), end + slack])
+    def covering(self, values: Values) -> "Guard":
+        """The guard for a solution that may have outgrown its data, and now has these values."""
+        return with_fields(self, size=jnp.maximum(self.size, jnp.abs(jax.lax.stop_gradient(values)).max()))
 
     def __call__(self, value: Values) -> Values:
-        floor = self.ends[1] + self.passes * (value - jax.lax.stop_gradient(value))
-        held = jnp.where(value < self.ends[1], floor, jnp.where(value > self.ends[2], self.ends[2], value))
-        return jnp.where(value < self.ends[0], value, jnp.where(value > self.ends[3], value, held))
+        floor = self.floor + self.passes * (value - jax.lax.stop_gradient(value))
+        return jnp.where(value < -self.below * self.size, value, jnp.where(value < self.floor, floor, value))
+
+    def nudged(self, value: Values, direction: int) -> Values:
+        """The value, moved up or down as far as it may have strayed."""
+        return self(value + direction * self.slack * self.size)

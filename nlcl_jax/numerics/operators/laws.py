@@ -1,7 +1,7 @@
-"""The functions of a problem on arrays, guarded at vacuum and at a jam, and how strongly they couple."""
+"""The functions of a problem on arrays, guarded at vacuum and at a jam."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import equinox as eqx
@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from nlcl_jax.backend.formulas.functions import Argument, TracedFunction
+from nlcl_jax.backend.formulas.singular import denominators, has_roots, held_inside
 from nlcl_jax.backend.tree import Tree
+from nlcl_jax.model.boundaries import Boundary, Outflow, Periodic, Prescribed, Wall
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.equations import AVERAGES, PLACE, STATE, TIME, Equations
-from nlcl_jax.model.functions import pointwise, with_slope
+from nlcl_jax.model.functions import pointwise, with_fields, with_slope
 from nlcl_jax.numerics.mesh.ghost_cells import Anywhere, Point
 from nlcl_jax.numerics.mesh.reconstruction import Densities, Values
 from nlcl_jax.numerics.operators.guard import Guard, just_below
@@ -35,9 +37,46 @@ def extent(values: Values) -> Float[Array, "2"]:
     return jnp.stack([jnp.nanmin(values), jnp.nanmax(values)])
 
 
-def _on(fn: TracedFunction, t: Scalar, x: Anywhere, *rest: object) -> Values:
-    """`fn` on arrays. It is not mapped over a t or an x that it does not read."""
-    return pointwise(fn, t if fn.degree(TIME) else 0.0, x if fn.degree(PLACE) else (0.0,) * len(x), *rest)
+def _read(fn: TracedFunction, t: Scalar, x: Anywhere) -> tuple[Scalar, Anywhere]:
+    """Zeros in place of a t or an x that `fn` does not read, so that it is not mapped over them."""
+    return t if fn.degree(TIME) else 0.0, x if fn.degree(PLACE) else (0.0,) * len(x)
+
+
+def _on(fn: TracedFunction, t: Scalar, x: Anywhere, guards: tuple[Any, ...], *states: Any) -> Values:
+    """`fn` on arrays. `guards` has a `Guard` or None for each density and average in `states`."""
+
+    def each(change: Callable[[Guard, Values], Values]) -> tuple[Any, ...]:
+        one = lambda guard, own: jax.tree.map(
+            lambda u: change(guard, u) if guard and eqx.is_array(u) else u, own
+        )
+        return jax.tree.map(one, guards, states, is_leaf=lambda node: not isinstance(node, tuple))
+
+    found = jax.tree.leaves(guards, is_leaf=lambda node: isinstance(node, Guard))
+    if not (found and has_roots(fn, STATE, AVERAGES)):
+        return pointwise(fn, *_read(fn, t, x), *each(Guard.__call__))
+    nudged = [each(partial(Guard.nudged, direction=direction)) for direction in (-1, 1)]
+    share = float(jnp.finfo(found[0].slack.dtype).eps) / found[0].slack
+
+    def held(t: Array, x: Point, states: tuple[Any, ...], nudged: list[tuple[Any, ...]]) -> Values:
+        return held_inside(fn, (STATE, AVERAGES), (t, x, *states), [(t, x, *one) for one in nudged], share)
+
+    return pointwise(held, *_read(fn, t, x), each(Guard.__call__), nudged)
+
+
+def steady_sides(equations: Equations) -> bool:
+    """Whether every side is known to hold the same data at all times, and to feed at no rate of its own."""
+
+    def steady(side: Boundary) -> bool:
+        if isinstance(side, Prescribed):
+            return not (isinstance(side.value, TracedFunction) and side.value.degree(TIME))
+        return type(side) in (Outflow, Periodic, Wall)
+
+    return all(steady(side) for one in equations.species for pair in one.sides for side in pair)
+
+
+def outgrows(equations: Equations) -> bool:
+    """Whether a solution can reach any size, whatever its first data: a source or a boundary feeds it."""
+    return equations.has_source or not steady_sides(equations)
 
 
 class Laws(Tree):
@@ -61,9 +100,18 @@ class Laws(Tree):
             data: Array,
             *readers: tuple[Sequence[TracedFunction], Argument, Callable[[Values], tuple[object, ...]]],
         ) -> Guard | None:
-            wild = [(fn, given) for fns, argument, given in readers for fn in fns if not fn.tame(argument)]
-            laws = lambda u: jnp.stack([pointwise(fn, t, middle, *given(u)) for fn, given in wild])
-            return Guard(laws, data, undershoot) if wild else None
+            wild = [(fn, at, given) for fns, at, given in readers for fn in fns if not fn.tame(at)]
+
+            def laws(u: Values) -> Values:
+                return jnp.stack([pointwise(fn, t, middle, *given(u)) for fn, _, given in wild])
+
+            def divisors(u: Values) -> Values:
+                each = (
+                    pointwise(partial(denominators, fn, [at]), t, middle, *given(u)) for fn, at, given in wild
+                )
+                return jnp.stack([jnp.ones_like(u), *(one.astype(u.dtype) for own in each for one in own)])
+
+            return Guard.of(laws, divisors, data, undershoot) if wild else None
 
         def typical(sensed: Sequence[Values]) -> Averages:
             return tuple((sensed[m.field] * float(not m.gradient),) * m.entries for m in equations.averages)
@@ -98,29 +146,39 @@ class Laws(Tree):
             for k, mean in enumerate(equations.averages)
         )
 
-    def _densities(self, rho: Densities) -> Densities:
-        return tuple(guard(u) if guard else u for guard, u in zip(self.density_guards, rho, strict=True))
+    def covering(self, rho: Sequence[Values] = (), c: Mapping[int, Values] | None = None) -> "Laws":
+        """The laws for a solution that now has the densities `rho`, and for some averages the values `c`."""
+        if not outgrows(self.equations):
+            return self
+        grown = lambda guards, values: tuple(
+            guard.covering(values[k]) if guard and k in values else guard for k, guard in enumerate(guards)
+        )
+        return with_fields(
+            self,
+            density_guards=grown(self.density_guards, dict(enumerate(rho))),
+            average_guards=grown(self.average_guards, c or {}),
+        )
 
-    def _averages(self, c: Averages) -> Averages:
-        pairs = zip(self.average_guards, c, strict=True)
-        return tuple((guard(own[0]),) if guard and eqx.is_array(own[0]) else own for guard, own in pairs)
+    def size(self, species: int, rho: Values) -> Float[Array, ""]:
+        """How large a density is, now or in its data: what its rounding errors are a share of."""
+        size = jnp.abs(self.densities[species]).max()
+        return jax.lax.stop_gradient(
+            jnp.maximum(size, jnp.abs(rho).max()) if outgrows(self.equations) else size
+        )
 
     def flux(self, fn: TracedFunction, species: int, t: Scalar, x: Anywhere, u: Values) -> Values:
-        guard = self.density_guards[species]
-        return _on(fn, t, x, guard(u) if guard and not fn.tame(STATE) else u)
+        return _on(fn, t, x, (None if fn.tame(STATE) else self.density_guards[species],), u)
 
     def speed(self, fn: TracedFunction, t: Scalar, x: Anywhere, c: Averages) -> Values:
-        return _on(fn, t, x, self._averages(c))
+        return _on(fn, t, x, (self.average_guards,), c)
 
     def sensed(self, field: int, t: Scalar, x: Anywhere, rho: Densities) -> Values:
         fn = self.equations.fields[field]
-        return reduce(jnp.add, rho) if fn is None else _on(fn, t, x, self._densities(rho))
+        return reduce(jnp.add, rho) if fn is None else _on(fn, t, x, (self.density_guards,), rho)
 
     def source(self, species: int, t: Scalar, x: Point, rho: Densities, c: Averages) -> Values:
-        fn = self.equations.species[species].source
-        return (
-            jnp.zeros_like(rho[0]) if fn is None else _on(fn, t, x, self._densities(rho), self._averages(c))
-        )
+        fn, guards = self.equations.species[species].source, (self.density_guards, self.average_guards)
+        return jnp.zeros_like(rho[0]) if fn is None else _on(fn, t, x, guards, rho, c)
 
     def senses(self, field: int, species: int) -> bool:
         fn = self.equations.fields[field]
@@ -150,49 +208,3 @@ class Laws(Tree):
         return finite(
             with_slope(varied, jnp.where(jnp.abs(c[k][e]) < jnp.abs(change()), change(), c[k][e]))[1]
         )
-
-    def stiffness(
-        self,
-        t: Scalar,
-        x: Point,
-        rho: Densities,
-        c: Averages,
-        gains: Mapping[tuple[int, int], Values | float],
-    ) -> Values:
-        """How fast the sources can change a disturbance. `gains` has the size of each kernel that they read."""
-
-        sources = [one.source for one in self.equations.species]
-
-        def varied(rho: Densities, read: dict[tuple[int, int], Values]) -> list[Values]:
-            own = reduce(lambda c, entry: with_entry(c, entry[0], entry[1], read[entry]), read, c)
-            return [self.source(i, t, x, rho, own) for i in range(len(rho))]
-
-        point = rho, {(k, e): c[k][e] for k, e in gains}
-        linear = jax.linearize(varied, *point)[1]
-        leaves, structure = jax.tree.flatten(point)
-        unit = lambda n: jax.tree.unflatten(
-            structure, [jnp.full_like(u, k == n) for k, u in enumerate(leaves)]
-        )
-        slopes = [[jnp.abs(finite(slope)) for slope in linear(*unit(n))] for n in range(len(leaves))]
-
-        def pull(i: int, j: int) -> Values | None:
-            """|∂Sᵢ/∂ρⱼ|, at the point itself and through the averages."""
-            if (fn := sources[i]) is None:
-                return None
-            parts = [slopes[j][i]] if fn.degree((STATE, j)) else []
-            for n, (k, e) in enumerate(sorted(gains), len(rho)):
-                if fn.degree((AVERAGES, k, e)) and self.senses(field := self.equations.averages[k].field, j):
-                    parts.append(gains[k, e] * slopes[n][i] * jnp.abs(self.sensitivity(field, j, t, x, rho)))
-            return reduce(jnp.add, parts) if parts else None
-
-        pulls = [[pull(i, j) for j in range(len(rho))] for i in range(len(rho))]
-        rates = [(0.0 if (own := row[i]) is None else own) + mutual(pulls, i) for i, row in enumerate(pulls)]
-        return reduce(jnp.maximum, rates, jnp.zeros_like(rho[0]))
-
-
-def mutual(pulls: Sequence[Sequence[Values | float | None]], i: int) -> Values | float:
-    """Σ √(Aᵢⱼ·Aⱼᵢ) over the other species: the rate at which i swings with them, whatever their units."""
-    pairs = [(pulls[i][j], row[i]) for j, row in enumerate(pulls) if j != i]
-    return sum(
-        (jnp.sqrt(jax.lax.stop_gradient(a * b)) for a, b in pairs if a is not None and b is not None), 0.0
-    )

@@ -52,7 +52,7 @@ class Correction:
         binds = (
             jnp.isfinite(bound) & (room >= -(float(finfo.eps) ** 0.5) * self.size) & (push > _positive(room))
         )
-        return materialise(jnp.where(binds, _positive(room) / (push + float(finfo.tiny) ** 0.3), 1.0))
+        return materialise(jnp.where(binds, _positive(room) / (push + float(finfo.tiny) ** 0.45), 1.0))
 
     @cached_property
     def _room(self) -> tuple[Values, Values]:

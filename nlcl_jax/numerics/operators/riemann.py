@@ -1,7 +1,9 @@
 """The Godunov flux of any function g of ρ: its minimum between the two states if they rise, else its maximum."""
 
+import math
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float
 
+from nlcl_jax.backend.bisection import bisect
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.backend.views import keep, larger, smaller
 from nlcl_jax.model.functions import with_slope
@@ -18,15 +21,19 @@ Elementwise = Callable[[Values], Values]
 
 _PARTS = 8  # the search looks for an extremum in this many equal parts of each jump
 _HALVINGS = 12
-_INSIDE = 512  # samples of a law across the data, when its turns are found once for all
-_OUTSIDE = np.geomspace(1e-6, 1e6, 512)  # and beyond them, in units of their size
+ABOVE = 640  # trial densities above the data
 
 
-def affine_flux(g: Elementwise, left: Values, right: Values) -> tuple[Values, Values]:
-    """The flux and the wave speed, for a g that is affine in ρ."""
+class RiemannSolution(NamedTuple):
+    flux: Values
+    wave: Values  # the speed of its fastest wave
+
+
+def affine_flux(g: Elementwise, left: Values, right: Values) -> RiemannSolution:
+    """The solution for a g that is affine in ρ."""
     offset, slope = with_slope(g, jnp.zeros_like(left))
     half = jnp.where(slope > 0, left, jnp.where(slope < 0, right, (left + right) * 0.5))
-    return offset + slope * half, jnp.abs(slope)
+    return RiemannSolution(offset + slope * half, jnp.abs(slope))
 
 
 @jax.custom_jvp
@@ -47,60 +54,104 @@ def _close(lo: Values, hi: Values) -> Bool[Array, "..."]:
     return hi - lo <= float(jnp.finfo(lo.dtype).eps) ** 0.5 * (jnp.abs(lo) + jnp.abs(hi))
 
 
+def trial_densities(data: Float[Array, "2"]) -> Float[Array, " samples"]:
+    """Increasing densities at which to try a law: close together among the data, and on to any size beyond them.
+
+    A run may start from rest, or from data that are tiny beside those that arrive later. So the samples reach 10¹⁵
+    whatever the data are, and begin no later than a millionth of the data's size from them.
+    """
+    lo, hi = stop_gradient(data)
+    bottom, top = jnp.minimum(lo, 0), jnp.maximum(hi, 0)
+    even = lambda a, b, count: a + (b - a) * np.linspace(0, 1, count, dtype=lo.dtype)
+    size = jnp.log(jnp.maximum(jnp.maximum(top, -bottom), 1e-9))
+    away = lambda count: jnp.exp(
+        even(size - math.log(1e6), jnp.maximum(size, math.log(1e9)) + math.log(1e6), count)
+    )
+    inside = even(bottom, lo, 128), even(lo, hi, 384), even(hi, top, 128)
+    return jnp.concatenate([bottom - away(256)[::-1], *inside, top + away(ABOVE)])
+
+
+def _sign_changes(values: Values, clear: Bool[Array, " samples"]) -> tuple[Bool[Array, " samples"], Array]:
+    """Which samples have another sign than the last `clear` one before them, and for each sample that one's index."""
+    last = jax.lax.cummax(jnp.where(clear, jnp.arange(values.size, dtype=jnp.int32), -1))
+    previous = jnp.concatenate([last[:1] * 0 - 1, last[:-1]])
+    return clear & (previous >= 0) & ((values > 0) != (values[previous] > 0)), previous
+
+
+def _first(
+    marked: Bool[Array, " samples"], upward: Bool[Array, " samples"], most: int
+) -> tuple[Array, Array]:
+    """The indices of `most` marked samples, or −1; and which are left over. Those `upward` come first, from below."""
+    index = jnp.arange(marked.size, dtype=jnp.int32)
+    none = 3 * marked.size
+    rank = jnp.where(marked, jnp.where(upward, index, 2 * marked.size - index), none)
+    following = lambda last, _: (jnp.where(rank > last, rank, none).min(),) * 2
+    last, ranks = jax.lax.scan(following, jnp.int32(-1), length=most)
+    return jnp.where(ranks < marked.size, ranks, 2 * marked.size - ranks).clip(-1), marked & (rank > last)
+
+
 class CriticalPoints(Tree):
-    """The maxima and minima of a function φ of ρ alone, found once. They serve every multiple of it."""
+    """The extrema of a function φ of ρ alone, and those of its slope, found once. They serve every multiple of it."""
 
-    at: Float[Array, "turns ..."]  # infinite where there are fewer than `most`
-    values: Float[Array, "turns ..."]
-    steepest: Float[Array, "*faces"]  # the slope inside the data, if that is steeper than at either end
-    too_many: Bool[Array, "*faces"]
+    at: Float[Array, "most ..."]  # infinite where there are fewer than `most`
+    values: Float[Array, "most ..."]
+    steep_at: Float[Array, "peaks ..."]  # where |φ′| has its maxima, likewise
+    steep: Float[Array, "peaks ..."]
+    complete: Float[Array, "2 ..."]  # between these densities no extremum has been left out
 
-    def __init__(self, phi: Elementwise, data: Float[Array, "2"], most: int) -> None:
-        lo, hi = stop_gradient(data)
-        size = jnp.maximum(hi, -lo)
-        beyond = jnp.where(size > 0, size, 1.0) * jnp.asarray(_OUTSIDE, lo.dtype)
-        share = np.linspace(0, 1, _INSIDE, dtype=lo.dtype)
-        u = jnp.concatenate([lo - beyond[::-1], lo + (hi - lo) * share, hi + beyond])
+    def __init__(self, phi: Elementwise, data: Float[Array, "2"], most: int, peaks: int) -> None:
+        u, eps = trial_densities(data), float(jnp.finfo(data.dtype).eps)
         value, slope = stop_gradient(with_slope(phi, u))
-        inside = jnp.nan_to_num(jnp.abs(slope[beyond.size : -beyond.size]), posinf=0)
-        self.steepest = jnp.where(
-            inside.max() > (1 + 1e-3) * jnp.maximum(inside[0], inside[-1]), inside.max(), 0
-        )
+        top, upward = stop_gradient(data[1]), u >= jnp.minimum(stop_gradient(data[0]), 0)
+
         # Along a plateau the slope is rounding, and its sign means nothing.
-        clear = jnp.abs(slope) * (jnp.abs(u) + beyond[0]) > 64 * float(jnp.finfo(u.dtype).eps) * jnp.abs(
-            value
+        clear = jnp.isfinite(slope) & (jnp.abs(slope * u) >= 64 * eps * jnp.abs(value)) & (slope != 0)
+        turn, previous = _sign_changes(slope, clear)
+        index, left_out = _first(turn, upward, most)
+        self.complete = jnp.stack(
+            [
+                jnp.where(left_out & ~upward, u[previous], -jnp.inf).max(),
+                jnp.where(left_out & upward, u, jnp.inf).min(),
+            ]
         )
-        clear &= jnp.isfinite(slope)
-        previous = jax.lax.cummax(jnp.where(clear, jnp.arange(u.size), -1))[:-1]
-        turn = clear[1:] & (previous >= 0) & ((slope[1:] > 0) != (slope[previous] > 0))
-        count = jnp.cumsum(turn)
-        index = jnp.argmax(count[None, :] > jnp.arange(most)[:, None], axis=1)
-        found, self.too_many = jnp.arange(most) < count[-1], count[-1] > most
-
-        # Places that hold no turn take the top of the data, where the law and its derivatives are numbers.
-        a, b = jnp.where(found, u[previous[index]], hi), jnp.where(found, u[index + 1], hi)
-        sign = jnp.where(slope[index + 1] > 0, 1.0, -1.0).astype(u.dtype)
+        # Entries that hold no extremum take the top of the data, where the law and its derivatives are numbers.
+        a, b = (jnp.where(index >= 0, u[k], top) for k in (previous[index], index))
+        sign = jnp.where(slope[index] > 0, 1.0, -1.0).astype(u.dtype)
         cost = lambda u: sign * phi(u)
-        a = _bisect(cost, a, width := b - a)
+        a = _falling_until(cost, a, width := b - a)
         value, where = _minimum(cost, a, a + width / 2**_HALVINGS)
-        self.at, self.values = jnp.where(found, stop_gradient(where), jnp.inf), sign * value
+        self.at, self.values = jnp.where(index >= 0, stop_gradient(where), jnp.inf), sign * value
 
-    def flux(
+        self.steep_at = self.steep = u[:0]
+        if peaks:
+            speed = jnp.abs(slope)
+            rise = jnp.diff(speed, prepend=speed[:1])
+            turn, previous = _sign_changes(rise, jnp.isfinite(rise) & (jnp.abs(rise) > 64 * eps * speed))
+            index = _first(turn & (rise < 0), upward, peaks)[0]
+            self.steep_at, self.steep = (
+                jnp.where(index >= 0, u[previous[index]], jnp.inf),
+                speed[previous[index]],
+            )
+
+    def solved(
         self, factor: Values, left: Values, right: Values, phi: Iterable[Iterable[Values]]
-    ) -> tuple[Values, Values]:
-        """The flux of `factor`·φ, and the wave speed. `phi` has the value and the slope of φ at each state."""
+    ) -> RiemannSolution:
+        """For the flux `factor`·φ. `phi` has the value and the slope of φ at each state."""
         (phi_left, slope_left), (phi_right, slope_right) = phi
         sign = jnp.where((left <= right) == (factor >= 0), 1.0, -1.0).astype(left.dtype)
         lo, hi = stop_gradient((smaller(left, right), larger(left, right)))
+        between = lambda at, inside, outside: jnp.where(lo < at, jnp.where(at < hi, inside, outside), outside)
         best = _lower_end(sign * phi_left, sign * phi_right, factor * (slope_left + slope_right), lo, hi)
         for at, value in zip(self.at, self.values, strict=True):
-            best = smaller(best, jnp.where(lo < at, jnp.where(at < hi, sign * value, jnp.inf), jnp.inf))
-        wave = larger(larger(jnp.abs(slope_left), jnp.abs(slope_right)), self.steepest)
-        return factor * sign * best, jnp.abs(factor) * wave
+            best = smaller(best, between(at, sign * value, jnp.inf))
+        wave = larger(jnp.abs(slope_left), jnp.abs(slope_right))
+        for at, steep in zip(self.steep_at, self.steep, strict=True):
+            wave = larger(wave, between(at, steep, 0.0))
+        return RiemannSolution(factor * sign * best, jnp.abs(factor) * wave)
 
 
-def general_flux(g: Elementwise, left: Values, right: Values) -> tuple[Values, Values]:
-    """The flux and the largest wave speed between the states, by a search on each face. It serves any g."""
+def general_flux(g: Elementwise, left: Values, right: Values) -> RiemannSolution:
+    """The solution by a search on each face. It serves any g."""
     sign = jnp.where(left <= right, 1.0, -1.0).astype(left.dtype)
     cost = lambda u: sign * g(u)  # the flux is sign · min(cost)
     (g_left, slope_left), (g_right, slope_right) = with_slope(g, left), with_slope(g, right)
@@ -109,7 +160,9 @@ def general_flux(g: Elementwise, left: Values, right: Values) -> tuple[Values, V
     *bracket, steepest = _bracket(cost, *between)
     lo, hi, found = keep(bracket)
     inner = _minimum(cost, lo, hi)[0]
-    return sign * jnp.where(found & ~_close(*between) & (inner < ends), inner, ends), steepest
+    return RiemannSolution(
+        sign * jnp.where(found & ~_close(*between) & (inner < ends), inner, ends), steepest
+    )
 
 
 def _bracket(cost: Elementwise, lo: Values, hi: Values) -> tuple[Array, ...]:
@@ -129,18 +182,13 @@ def _bracket(cost: Elementwise, lo: Values, hi: Values) -> tuple[Array, ...]:
     value, slope = sample(lo)
     start = value, slope, jnp.full_like(lo, jnp.inf), lo, jnp.abs(slope)
     _, _, lowest, where, steepest = jax.lax.fori_loop(1, _PARTS + 1, visit, start, unroll=True)
-    a = _bisect(cost, where, part)
+    a = _falling_until(cost, where, part)
     return a, jnp.minimum(a + part / 2**_HALVINGS, hi), jnp.isfinite(lowest), steepest
 
 
-def _bisect(cost: Elementwise, lo: Values, width: Values) -> Values:
+def _falling_until(cost: Elementwise, lo: Values, width: Values) -> Values:
     """The left end of a much narrower interval in which the cost stops falling."""
-
-    def halve(k: int, a: Values) -> Values:
-        middle = a + width * jnp.exp2(-jnp.asarray(k, a.dtype))
-        return jnp.where(stop_gradient(with_slope(cost, middle)[1]) < 0, middle, a)
-
-    return jax.lax.fori_loop(1, _HALVINGS + 1, halve, lo)
+    return bisect(lambda u: stop_gradient(with_slope(cost, u)[1]) < 0, lo, width, _HALVINGS)
 
 
 def _minimum(cost: Elementwise, lo: Values, hi: Values) -> tuple[Values, Values]:

@@ -16,12 +16,15 @@ from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.equations import PLACE, STATE, TIME, Term
 from nlcl_jax.model.functions import with_fields, with_slope
 from nlcl_jax.numerics.mesh.ghost_cells import Anywhere, Point
+from nlcl_jax.numerics.mesh.grid import Grid
 from nlcl_jax.numerics.mesh.reconstruction import Values
 from nlcl_jax.numerics.operators.laws import Averages, Laws, with_entry
-from nlcl_jax.numerics.operators.riemann import CriticalPoints, affine_flux, general_flux
+from nlcl_jax.numerics.operators.riemann import CriticalPoints, RiemannSolution, affine_flux, general_flux
 
 _MOST_BENDS = 6  # a law written with no more than these is taken to turn at most `_MOST_EXTREMA` times
-_MOST_FACES = 2**14  # that get turns of their own; each takes as long as some fifty steps of the search
+_MOST_FACES = (
+    2**14
+)  # that get critical points of their own; each takes as long as some fifty steps of the search
 _MOST_EXTREMA = 4
 _HIGHEST_DEGREE = 9
 
@@ -39,7 +42,7 @@ class Transport(Tree):
     """One product f·v of one species along one axis, as a function of that species' density.
 
     If it is φ(ρ) times a factor that does not hold ρ, then `shape` has the parts of f and v that make φ, and
-    `factor` the rest. The turns of φ are then found once, where otherwise each face would search for its own.
+    `factor` the rest. The critical points of φ are then found once, where otherwise each face would search for its own.
     """
 
     term: Term
@@ -48,10 +51,12 @@ class Transport(Tree):
     affine: bool = eqx.field(static=True)
     shape: Term | None = None
     factor: Term | None = None
-    placed: bool = eqx.field(
-        static=True, default=False
-    )  # whether φ varies in x, so each face has its own turns
+    # Whether φ varies in x, so that each face has critical points of its own.
+    placed: bool = eqx.field(static=True, default=False)
     critical: CriticalPoints | None = None
+    polynomial: bool = eqx.field(
+        static=True, default=False
+    )  # whether φ is one, so that `critical` holds them all
 
     @classmethod
     def of(cls, term: Term, species: int, laws: Laws, riemann: bool, faces: Point) -> "Transport":
@@ -80,7 +85,9 @@ class Transport(Tree):
         if plain.affine or (degree > _HIGHEST_DEGREE and bends > _MOST_BENDS):
             return found
         most = max(degree - 1, 1) if degree <= _HIGHEST_DEGREE else _MOST_EXTREMA
-        critical = lambda x: CriticalPoints(partial(found.phi, laws, x), laws.densities[species], most)
+        peaks = max(degree - 2, 0) if degree <= _HIGHEST_DEGREE else _MOST_EXTREMA
+        critical = lambda x: CriticalPoints(partial(found.phi, laws, x), laws.densities[species], most, peaks)
+        found = with_fields(found, polynomial=degree <= _HIGHEST_DEGREE)
         if not found.placed:
             return with_fields(found, critical=critical((0.0,) * len(faces)))
         # One face at a time: each takes as much memory as a whole small run.
@@ -106,19 +113,35 @@ class Transport(Tree):
 
     def riemann(
         self, laws: Laws, t: Array, x: Point, c: Averages, left: Values, right: Values, row: Row | None
-    ) -> tuple[Values, Values]:
-        """The flux of the exact solution between two states, and the speed of its fastest wave."""
+    ) -> RiemannSolution:
+        """The exact solution between two states."""
         if self.critical is None or self.factor is None:
             return general_flux(partial(self.value, laws, t, x, c), left, right)
         factor = self._product(self.factor, laws, t, x, c, jnp.zeros_like(left))
         phi = partial(with_slope, partial(self.phi, laws, x))
         if self.placed or row is None or left is not row.before or right is not row.after:
-            return self.critical.flux(factor, left, right, (phi(left), phi(right)))
+            return self.critical.solved(factor, left, right, (phi(left), phi(right)))
         value, slope = phi(row.rho)
         if any((*laws.density_guards, *laws.average_guards)):  # a quotient or a root, which is slow
             slope = materialise(slope)
         beside = (neighbours(u, 2, row.axis) for u in (value, slope))
-        return self.critical.flux(factor, left, right, zip(*beside, strict=True))
+        return self.critical.solved(factor, left, right, zip(*beside, strict=True))
+
+
+class Arguments(NamedTuple):
+    """All that a flux reads on the faces, but the density."""
+
+    laws: Laws
+    t: Array
+    x: Point
+    c: Averages
+
+
+class Feedback(NamedTuple):
+    """How the density acts on its own flux through one average."""
+
+    weight: Float[Array, ""]  # that one cell has in the average
+    speed: Values  # f·(∂v/∂c)·(∂J/∂ρ): the part of the local law's wave speed that comes through it
 
 
 @dataclass
@@ -128,17 +151,17 @@ class Face:
     Attributes:
         left, right: the density just before and just after each face.
         lam: dt/h.
-        feedback: for each average, the weight that one cell has in it, and f·(∂v/∂c)·(∂J/∂ρ): the part of
-            the local wave speed that acts through that average.
     """
 
     left: Values
     right: Values
     lam: Float[Array, ""]
-    feedback: Sequence[tuple[Float[Array, ""], Values]]
     _terms: Sequence[Transport]
-    _at: tuple[Laws, Array, Point, Averages]
+    _at: Arguments
     _row: Row | None
+    _feedback: Callable[[], Sequence[Feedback]]
+    _stencil: Sequence[Values]  # the averages of the cells around each face
+    _grid: Grid
 
     def _sum(self, terms: Sequence[Transport]) -> Callable[[Values], Values]:
         return lambda u: reduce(jnp.add, (term.value(*self._at, u) for term in terms))
@@ -148,19 +171,24 @@ class Face:
         return self._sum(self._terms)(rho)
 
     @cached_property
-    def _solved(self) -> list[Values]:
+    def _solved(self) -> RiemannSolution:
         states = self.left, self.right, self._row
         found = [term.riemann(*self._at, *states) for term in self._terms if not term.affine]
         if affine := [term for term in self._terms if term.affine]:
             found.append(affine_flux(self._sum(affine), self.left, self.right))
-        return [reduce(jnp.add, parts) for parts in zip(*found, strict=True)]
+        return RiemannSolution(*(reduce(jnp.add, parts) for parts in zip(*found, strict=True)))
 
     @property
     def riemann(self) -> Values:
         """The flux of the exact solution between `left` and `right`. Nonlinear terms of a sum each have their own."""
-        return self._solved[0]
+        return self._solved.flux
 
     @property
     def wave(self) -> Values:
         """The speed of that solution's fastest wave."""
-        return self._solved[1]
+        return self._solved.wave
+
+    @property
+    def feedback(self) -> Sequence[Feedback]:
+        """For each average, the weight that one cell has in it, and f·(∂v/∂c)·(∂J/∂ρ)."""
+        return self._feedback()

@@ -9,6 +9,7 @@ from nlcl_jax.backend.compiling import compiled
 from nlcl_jax.backend.tracing import concretised, eagerly, is_traced
 from nlcl_jax.numerics.methods.base import Norms
 from nlcl_jax.numerics.methods.finite_volume import FiniteVolumeMethod
+from nlcl_jax.numerics.operators.diffusion import diffusion_rate
 from nlcl_jax.numerics.planning.arguments import Plan
 from nlcl_jax.numerics.planning.norms import Slopes, sample_norms
 from nlcl_jax.numerics.planning.resolution import Resolution
@@ -19,7 +20,7 @@ _STEEPENING = 1.5  # by how much the gradient of an average is expected to grow
 
 @compiled()
 def _gradients(method: FiniteVolumeMethod, t: jax.Array) -> dict[tuple[int, int], Slopes]:
-    stage, found = method.stage, {}
+    stage, found = method.rhs, {}
     peaks, gains = (
         [value for field in stage.fields for value in getattr(field, name)] for name in ("peaks", "gains")
     )
@@ -81,9 +82,6 @@ def first_step(plan: Plan, resolution: Resolution) -> float:
             scheme.default_dt(Norms(0, v, 0, v, v), grid, local)
             for v, grid in zip(speeds, grids, strict=True)
         ]
-    diffusion = max(
-        (float(one.diffusion) for one in equations.species if one.diffusion is not None), default=0.0
-    )
-    if rate := stiffness + diffusion * sum(2 / grid.h**2 for grid in grids):
+    if rate := stiffness + float(diffusion_rate(equations, grids, at_ends=True) or 0.0):
         steps.append(_SHARE * scheme.room(len(grids)) / rate)
     return resolution.seeing(steps[0] if len(steps) == 1 else 1 / sum(1 / step for step in steps))

@@ -20,6 +20,7 @@ from nlcl_jax.numerics.mesh.ghost_cells import Point
 from nlcl_jax.numerics.mesh.grid import Grid, cell_count
 from nlcl_jax.numerics.mesh.reconstruction import Densities
 from nlcl_jax.numerics.methods.base import Norms
+from nlcl_jax.numerics.operators.coupling import SourceJacobian
 from nlcl_jax.numerics.operators.laws import Averages, Laws, extent, finite, with_entry
 from nlcl_jax.numerics.planning.obstacles import open_points, solid_mask
 
@@ -181,7 +182,7 @@ def _sampled(
             for k, e in entries
             if reads((AVERAGES, k, e))
         }
-        stiffness = jnp.abs(finite(laws.stiffness(t, x, full(states), full(at_states), gains))).max()
+        stiffness = jnp.abs(finite(SourceJacobian(laws, t, x, full(states), full(at_states), gains).stiffness())).max()
     return (
         found,
         stiffness,

@@ -1,5 +1,6 @@
 """The one rule by which runs, tables, convergence studies, sweeps and fits choose a time step and shrink it."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -9,6 +10,7 @@ from nlcl_jax.model import checks
 from nlcl_jax.numerics.status import Status
 
 HALVINGS = 6
+_SHORT_RUN = 2**15  # steps
 T = TypeVar("T")
 
 
@@ -19,16 +21,22 @@ class StepPolicy:
         given: the caller's `dt`, or None.
         default: gives the step to start from, if none was given.
         shortest: no step below this is tried.
+        span: the time that a run covers. Data at rest say nothing of the step, so with it the step may be halved
+            more than `HALVINGS` times, for as long as a run stays short.
     """
 
-    def __init__(self, given: float | None, default: Callable[[], float], shortest: float = 0.0) -> None:
-        self.dt = checks.time_step(default() if given is None else given)
-        self._shortest = max(shortest, self.dt / 2**HALVINGS) if given is None else self.dt
+    def __init__(
+        self, given: float | None, default: Callable[[], float], shortest: float = 0.0, span: float = math.inf
+    ) -> None:
+        self.dt, self._span = checks.time_step(default() if given is None else given), span or math.inf
+        least = min(self.dt / 2**HALVINGS, self._span / _SHORT_RUN)
+        self._shortest = max(shortest, least) if given is None else math.inf
 
     def shrink(self, status: Status) -> bool:
         """Halve the step if that is allowed and may cure a run in `status`, and say whether it was halved."""
-        halve = bool(np.any(status == "unstable")) and self.dt / 2 >= self._shortest
-        self.dt /= 2 if halve else 1
+        half = min(self.dt, self._span) / 2
+        if halve := bool(np.any(status == "unstable")) and half >= self._shortest:
+            self.dt = half
         return halve
 
     def run(self, attempt: Callable[[float], T], status: Callable[[T], Status]) -> T:

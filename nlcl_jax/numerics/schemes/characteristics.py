@@ -85,6 +85,7 @@ class Characteristics(Scheme):
             fault=jnp.zeros((), jnp.int32),
             solid=None,
             content=None,
+            shown_names=layout.shown,
             laws=Laws(inputs.equations, start, (inside,), (rho.astype(dtype),), 0.0),
             kernel=kernel,
             laps=layout.windows[0][0].left,

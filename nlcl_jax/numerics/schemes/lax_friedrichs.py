@@ -19,6 +19,10 @@ from nlcl_jax.numerics.schemes.finite_volume import FiniteVolume
 class LaxFriedrichs(FiniteVolume):
     """The paper's scheme: first order, with numerical viscosity h²/(6·dt), so a smaller step smears more.
 
+    With g(ρ) = f(t, x, ρ)·v(c), the flux is (g(ρ(j)) + g(ρ(j+1)))/2 − (ρ(j+1) − ρ(j))·h/(6·dt): equation (2.6) of
+    Amorim, Colombo and Teixeira, "A Numerical Approach to Scalar Nonlocal Conservation Laws". It is stable while
+    dt/h times the wave speed is at most 1/3.
+
     The convolution takes ρ(k+1/2) = (1 − blend)·ρ(k) + blend·ρ(k+1). The default is exact for cell averages;
     any other value shifts the kernel by blend·h.
     """

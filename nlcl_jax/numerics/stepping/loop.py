@@ -12,27 +12,30 @@ from jaxtyping import Array, Float, PyTree
 
 from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.steps import repeatable
-from nlcl_jax.backend.views import larger
 from nlcl_jax.model.boundaries import Periodic
 from nlcl_jax.numerics.mesh.reconstruction import Values
 from nlcl_jax.numerics.methods.base import Method
 from nlcl_jax.numerics.status import Code, first_fault
+from nlcl_jax.numerics.stepping.monitor import LONGEST_WAIT, Monitor
 from nlcl_jax.numerics.stepping.schedule import Clock, Schedule
 
 Outputs = dict[str, PyTree]  # fields of `Solution`, and a status code
 Rows = tuple[jax.Array, ...]  # a part of `Schedule.rows`
-Totals = tuple[Float[Array, "species sides"], Float[Array, " species"] | None]
 _IMBALANCE = {4: 1e-2, 8: 1e-8}  # the share of the mass that rounding can explain, by the bytes of a number
+
+
+class Totals(NamedTuple):
+    crossed: Float[Array, "species sides"]  # the mass that has passed each side
+    produced: Float[Array, " species"] | None  # and that the sources have added
+    turnover: Float[Array, " species"] | None  # the same, with each step's part taken as positive
 
 
 class Carry(NamedTuple):
     """What passes from one step to the next."""
 
     state: PyTree
-    totals: Totals  # the mass that has passed each side, and that the sources have added
-    cfl: dict[
-        str, Values
-    ]  # the largest so far at each point: reducing it only at the end keeps the step one fusion
+    totals: Totals
+    monitor: Monitor
 
 
 class Progress(NamedTuple):
@@ -53,12 +56,25 @@ def _variation(method: Method, rho: Values, species: int) -> Float[Array, ""]:
     return total
 
 
+def _by_average(method: Method, values: list[Values]) -> Values | dict[str, Values]:
+    return (
+        values[0]
+        if method.equations.names is None
+        else dict(zip(method.shown_names or (), values, strict=True))
+    )
+
+
 def _observe(method: Method, record: TracedFunction | None, run: Carry, t: jax.Array) -> Outputs:
-    rho, (crossed, produced), named = method.densities(run.state), run.totals, method.equations.named
+    rho, (crossed, produced, turnover), named = (
+        method.densities(run.state),
+        run.totals,
+        method.equations.named,
+    )
     mass, size = method.integrals(rho)
     assert method.content is not None
     gained = (crossed[:, ::2] - crossed[:, 1::2]).sum(axis=1) + (0.0 if produced is None else produced)
-    scale = size + method.content[1] + jnp.abs(crossed).sum(axis=1)
+    scale = size + method.content[1] + run.monitor.largest + jnp.abs(crossed).sum(axis=1)
+    scale += 0.0 if turnover is None else turnover
     unbalanced = jnp.abs(mass - method.content[0] - gained) > _IMBALANCE[mass.dtype.itemsize] * scale + 1e-30
     return {
         "rho": named(rho) if record is None else None,
@@ -67,6 +83,9 @@ def _observe(method: Method, record: TracedFunction | None, run: Carry, t: jax.A
         "total_variation": named([_variation(method, u, i) for i, u in enumerate(rho)]),
         "boundary_flux": named(list(crossed)),
         "source": None if produced is None else named(list(produced)),
+        "averages": None
+        if method.shown_names is None
+        else _by_average(method, method.averages(run.state, t)),
         "fault": first_fault((unbalanced.any(), Code.MASS_IMBALANCE), (True, method.audit(run.state, t))),
     }
 
@@ -76,7 +95,9 @@ def _blank(method: Method, record: TracedFunction | None, xp: ModuleType, *leadi
     equations, cells = method.equations, [grid.cells for grid in method.grids]
     zeros = lambda *shape, dtype=method.dt.dtype: xp.zeros((*leading, *shape), dtype)
     each = lambda *shape: equations.named([zeros(*shape) for _ in equations.species])
+    averages = lambda: [zeros(*cells, *[one.entries] * (one.entries > 1)) for one in equations.averages]
     return {
+        "averages": None if method.shown_names is None else _by_average(method, averages()),
         "rho": each(*cells) if record is None else None,
         "recorded": record and jax.tree.map(lambda s: zeros(*s.shape, dtype=s.dtype), record.shapes),
         "mass": each(),
@@ -87,13 +108,18 @@ def _blank(method: Method, record: TracedFunction | None, xp: ModuleType, *leadi
     }
 
 
-def begin(method: Method, record: TracedFunction | None, outputs: int, xp: ModuleType) -> Progress:
+def begin(
+    method: Method,
+    record: TracedFunction | None,
+    outputs: int,
+    xp: ModuleType,
+    longest_wait: int = LONGEST_WAIT,
+) -> Progress:
     """The run before its first step, in new arrays of `xp`: `jax.numpy`, or NumPy, which compiles nothing."""
     dtype, species = method.dt.dtype, len(method.equations.species)
-    crossed = xp.zeros((species, 2 * len(method.grids)), dtype)
-    totals = crossed, xp.zeros(species, dtype) if method.equations.has_source else None
-    cfl = {name: xp.zeros(shape, dtype) for name, shape in method.watched.items()}
-    run = Carry(jax.tree.map(xp.array, method.initial), totals, cfl)
+    by_sources = (xp.zeros(species, dtype) if method.equations.has_source else None for _ in range(2))
+    totals = Totals(xp.zeros((species, 2 * len(method.grids)), dtype), *by_sources)
+    run = Carry(jax.tree.map(xp.array, method.initial), totals, Monitor.blank(method, xp, longest_wait))
     return Progress(run, _blank(method, record, xp, outputs))
 
 
@@ -105,46 +131,57 @@ def _group(
     dtype = method.dt.dtype
     add = partial(jax.tree.map, jnp.add)
 
-    def one_step(run: Carry, t: jax.Array, fraction: jax.Array) -> Carry:
-        state, crossed, produced, cfl = method.advance(run.state, t, fraction)
-        largest = lambda old, new: larger(old, jax.lax.stop_gradient(new))
-        return Carry(state, add(run.totals, (crossed, produced)), jax.tree.map(largest, run.cfl, cfl))
+    def one_step(run: Carry, number: jax.Array, t: jax.Array, fraction: jax.Array) -> Carry:
+        result = method.advance(run.state, t, fraction)
+        turnover = None if result.produced is None else jnp.abs(jax.lax.stop_gradient(result.produced))
+        monitor = run.monitor.after_step(method, result, number, schedule.final, jnp.floor(fraction))
+        return Carry(
+            result.state, add(run.totals, Totals(result.crossed, result.produced, turnover)), monitor
+        )
 
-    advance = repeatable(one_step, run, method.dt, method.dt)
+    advance = repeatable(one_step, run, schedule.final, method.dt, method.dt)
 
     def segment(run: Carry, row: Rows) -> tuple[Carry, Outputs]:
         first, padding, last_fraction, slot = row
         k = jnp.arange(schedule.length, dtype=jnp.int32)
-        clock = (start + (first + jnp.maximum(k - padding, 0)).astype(dt.dtype) * dt).astype(dtype)
+        numbers = first + jnp.maximum(k - padding, 0)
+        clock = (start + numbers.astype(dt.dtype) * dt).astype(dtype)
         fractions = jnp.where(k < padding, 0.0, jnp.where(k == schedule.length - 1, last_fraction, 1.0))
 
-        def step(
-            carry: tuple[Carry, PyTree], moment: tuple[jax.Array, jax.Array]
-        ) -> tuple[tuple[Carry, PyTree], None]:
-            return (advance(carry[0], *moment), carry[0][:2] if schedule.partial else None), None
+        def step(carry: tuple[Carry, PyTree], moment: Rows) -> tuple[tuple[Carry, PyTree], None]:
+            run = carry[0]
+            return (advance(run, *moment), (run.state, run.totals) if schedule.partial else None), None
 
         # Each segment sums its own totals from zero, or float32 would lose the steps of a long run to rounding.
-        earlier, watched, run = (
-            run.totals,
-            run.cfl,
-            run._replace(totals=jax.tree.map(jnp.zeros_like, run.totals)),
-        )
-        carry = run, run[:2] if schedule.partial else None
-        (run, before), _ = jax.lax.scan(step, carry, (clock, fractions.astype(dtype)))
+        earlier, run = run, run._replace(totals=jax.tree.map(jnp.zeros_like, run.totals))
+        carry = run, (run.state, run.totals) if schedule.partial else None
+        moments = jnp.where(k < padding, -1, numbers), clock, fractions.astype(dtype)
+        (run, before), _ = jax.lax.scan(step, carry, moments)
         # An empty step looks at the state of the next real one, if there is one.
-        stepped = partial(jnp.where, padding < schedule.length)
-        run = run._replace(cfl=jax.tree.map(stepped, run.cfl, watched))
+        cfl = jax.tree.map(
+            partial(jnp.where, padding < schedule.length), run.monitor.cfl, earlier.monitor.cfl
+        )
+        monitor = run.monitor._replace(cfl=cfl).after_segment(method, run.state, schedule.length - padding)
+        whole = Carry(run.state, add(earlier.totals, run.totals), monitor)
         output = jax.lax.cond(
             slot < schedule.outputs,
-            lambda: _observe(
-                method, record, run._replace(totals=add(earlier, run.totals)), times[slot].astype(dtype)
-            ),
+            lambda: _observe(method, record, whole, times[slot].astype(dtype)),
             lambda: _blank(method, record, jnp),
         )
-        if schedule.partial:  # a partial step is dropped, but not a fault that it met
-            state, totals = jax.tree.map(lambda a, b: jnp.where(last_fraction < 1, a, b), before, run[:2])
-            run = Carry(state._replace(fault=run.state.fault), totals, run.cfl)
-        return run._replace(totals=add(earlier, run.totals)), output
+        if method.jumps_ahead:
+            # One step from rest can bring a density for which it was far too long. Twice too long does no harm yet.
+            last = lambda: (
+                jax.lax.stop_gradient(method.final_cfl(run.state, clock[-1]))
+                * schedule.last.astype(dtype)
+                / 2
+            )
+            monitor = monitor._replace(
+                final_cfl=jax.lax.cond(slot == schedule.outputs - 1, last, lambda: monitor.final_cfl)
+            )
+        state, totals = run.state, run.totals
+        if schedule.partial:  # a partial step is dropped, but not what the monitor saw of it
+            state, totals = jax.tree.map(partial(jnp.where, last_fraction < 1), before, (state, totals))
+        return Carry(state, add(earlier.totals, totals), monitor), output
 
     if rows[0].size > 1:
         return jax.lax.scan(segment, run, rows)

@@ -1,5 +1,6 @@
 """The time loop driven to its end, under a transformation or eagerly, and judged."""
 
+import math
 import operator
 import time
 from collections.abc import Callable
@@ -22,34 +23,40 @@ from nlcl_jax.backend.sharding import sharded_by_compiler
 from nlcl_jax.host.interrupt import deferred_interrupt
 from nlcl_jax.host.machine import cores
 from nlcl_jax.model.functions import with_fields
-from nlcl_jax.numerics.mesh.reconstruction import Values
 from nlcl_jax.numerics.methods.base import Inputs, Layout, Method
 from nlcl_jax.numerics.planning.arguments import Plan, Reach, discretise
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.status import Code, Interrupted, Status, first_fault
 from nlcl_jax.numerics.stepping import loop
 from nlcl_jax.numerics.stepping.loop import Progress
+from nlcl_jax.numerics.stepping.monitor import LONGEST_WAIT, Monitor
 from nlcl_jax.numerics.stepping.schedule import Clock, Schedule
 
 _SECONDS = 0.15  # the length of a stretch
 _FIRST_STRETCH = 2**20  # cells times steps
-_VALUES = ("rho", "recorded", "mass", "total_variation", "boundary_flux", "source")
+_VALUES = ("rho", "recorded", "mass", "total_variation", "boundary_flux", "source", "averages")
+MOST_GROWTH = math.log(2)  # a run fails if its steps double an oscillation
 
 
 def judge(method: Method, clock: Clock, progress: Progress, xp: ModuleType) -> Solution:
     """The solution so far, with its status. `xp` is `jax.numpy`, or NumPy in an eager run."""
-    state, outputs = progress.run.state, dict(progress.outputs)
-    cfl: Any = sum(xp.max(xp.asarray(part)) for part in progress.run.cfl.values())
+    state, monitor, outputs = progress.run.state, progress.run.monitor, dict(progress.outputs)
+    stepped: Any = sum(xp.max(xp.asarray(part)) for part in monitor.cfl.values())
+    cfl = xp.where(
+        method.unstable(final := xp.asarray(monitor.final_cfl)), xp.maximum(stepped, final), stepped
+    )
     # A NaN never heals, so the last state shows any that arose; the masses show those of partial steps.
     fields = jax.tree.leaves((state[0], outputs["mass"]))
     finite = xp.array([xp.isfinite(xp.asarray(field)).all() for field in fields]).all()
-    before, during = xp.asarray(method.fault), xp.asarray(0 if state.fault is None else state.fault)
+    before, during = xp.asarray(method.fault), xp.asarray(0 if monitor.fault is None else monitor.fault)
+    # After a step has met a fault the CFL number is no longer noted, so an instability that shows came first.
     code = first_fault(
         (before != 0, before),
+        (method.unstable(stepped), Code.UNSTABLE),
         (during != 0, during),
-        (method.unstable(cfl), Code.UNSTABLE),
+        (method.unstable(cfl) | (xp.asarray(monitor.inflated) > MOST_GROWTH), Code.UNSTABLE),
         (~finite, Code.NON_FINITE),
-        (True, xp.asarray(outputs.pop("fault")).max()),
+        (True, xp.maximum(xp.asarray(monitor.late_fault), xp.asarray(outputs.pop("fault")).max())),
     )
     # Far from zero, float32 could not tell the centres apart.
     centres: list[Any] = [
@@ -121,12 +128,13 @@ def eager_run(
     schedule: Schedule,
     clock: Clock,
     report: Callable[[float], None] | None,
-) -> tuple[Solution, dict[str, Values]]:
+    longest_wait: int = LONGEST_WAIT,
+) -> tuple[Solution, Monitor]:
     """The same loop, in stretches of a fraction of a second: it stops at a fault and answers Ctrl-C.
 
-    It also returns the parts of the CFL number.
+    It also returns what the run noted on its way.
     """
-    begun = loop.begin(method, record, schedule.outputs, np)
+    begun = loop.begin(method, record, schedule.outputs, np, longest_wait)
     work = schedule.length * sum(u.size for u in jax.tree.leaves(begun.run.state))
     stride = 1 if report else max(_FIRST_STRETCH // work, 1)
     run = Stretches(
@@ -151,7 +159,7 @@ def eager_run(
                 reached = np.count_nonzero(schedule.slot[: run.done] < schedule.outputs)
                 kept = _each_value(operator.itemgetter(slice(reached)), solution)
                 raise Interrupted(with_fields(kept, t=solution.t[:reached]) if reached else None)
-    return _placed(solution, clock[0]), run.progress.run.cfl
+    return _placed(solution, clock[0]), run.progress.run.monitor
 
 
 def _placed(solution: Solution, start: float) -> Solution:

@@ -33,6 +33,8 @@ class Schedule(Tree):
     fraction: Float[np.ndarray, "groups segments"]  # below 1 if the segment's last step is a partial one
     slot: Int[np.ndarray, "groups segments"]  # the output that the segment ends in, or `outputs` for none
     groups: np.int32  # how many groups hold real work
+    final: np.int32  # the number of the last step
+    last: np.float64  # the fraction of it that is taken; 0 if there is none
     length: int = eqx.field(static=True)
     outputs: int = eqx.field(static=True)
     partial: bool = eqx.field(static=True)  # whether steps follow a partial one, which must then be dropped
@@ -118,6 +120,8 @@ def schedule_steps(
         fraction=pack(np.where(last & (rest[output] > 0), rest[output], 1.0), 1.0, float),
         slot=pack(np.where(last, output, times.size), times.size, np.int32),
         groups=np.int32(groups),
+        final=np.int32(final),
+        last=np.float64(position[-1] - final),
         length=length,
         outputs=times.size,
         partial=bool(rest[:-1].any()),
