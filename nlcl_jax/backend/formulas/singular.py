@@ -18,7 +18,7 @@ _EDGES |= {name: [(-1, 1), (1, -1)] for name in ("asin", "acos", "atanh")}
 
 
 def _acting_on(fn: TracedFunction, arguments: Sequence[Argument]) -> tuple[list[Operation], set[int]]:
-    varying = fn.program.reached(fn._slots(tuple(arguments)))
+    varying = fn.program.reached(fn.slots(*arguments))
     return [op for op in fn.program.operations if varying.intersection(op.inputs)], varying
 
 
@@ -79,7 +79,7 @@ def switches(
     fn: TracedFunction, along: Argument, without: Sequence[Argument], *args: PyTree
 ) -> list[jax.Array]:
     """Numbers that change sign wherever it jumps `along` one argument, at a place that ignores those `without`."""
-    moving, ignored = (fn.program.reached(fn._slots(tuple(some))) for some in ([along], without))
+    moving, ignored = (fn.program.reached(fn.slots(*some)) for some in ([along], without))
     values, found = fn.program.values(fn.numbers, jax.tree.leaves(args)), []
     for op in fn.program.operations:
         if not moving.intersection(op.inputs) or ignored.intersection(op.inputs):

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from nlcl_jax.backend.tracing import is_traced
 from nlcl_jax.backend.views import part
 from nlcl_jax.model.boundaries import Prescribed
-from nlcl_jax.model.equations import Balance, Equations
+from nlcl_jax.model.equations import BalanceLaw, Equations
 from nlcl_jax.model.functions import pointwise
 from nlcl_jax.numerics.mesh.ghost_cells import Mesh, Padded
 from nlcl_jax.numerics.mesh.grid import Grid
@@ -22,7 +22,7 @@ AT_PRESCRIBED_END = 1.5
 def diffusion_rate(equations: Equations, grids: tuple[Grid, ...], at_ends: bool) -> Array | None:
     """The greatest Σ 2ε/h² of a species, or None with no diffusion. `at_ends` counts the prescribed ends too."""
 
-    def rate(one: Balance) -> Array:
+    def rate(one: BalanceLaw) -> Array:
         stiffer = [at_ends and any(isinstance(side, Prescribed) for side in pair) for pair in one.sides]
         return one.diffusion * sum(
             2 * AT_PRESCRIBED_END**k / g.h**2 for k, g in zip(stiffer, grids, strict=True)
@@ -61,7 +61,7 @@ def _on_boundary(mesh: Mesh, side: Prescribed, t: Array, axis: int, end: int) ->
 
 
 def diffusive_flux(
-    mesh: Mesh, one: Balance, padded: Padded, t: Array, axis: int, width: int, obstacles: bool
+    mesh: Mesh, one: BalanceLaw, padded: Padded, t: Array, axis: int, width: int, obstacles: bool
 ) -> Values:
     """On the faces across one axis, from `width` cells on each side."""
     rho, cells, margin = padded.rho, mesh.cells[axis], mesh.margins[axis]
