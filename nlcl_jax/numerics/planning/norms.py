@@ -182,7 +182,9 @@ def _sampled(
             for k, e in entries
             if reads((AVERAGES, k, e))
         }
-        stiffness = jnp.abs(finite(SourceJacobian(laws, t, x, full(states), full(at_states), gains).stiffness())).max()
+        stiffness = jnp.abs(
+            finite(SourceJacobian(laws, t, x, full(states), full(at_states), gains).stiffness())
+        ).max()
     return (
         found,
         stiffness,
