@@ -2,6 +2,7 @@
 
 import ast
 import tomllib
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -53,6 +54,8 @@ def data(
     """
     from nlcl_jax.calibration.scenario.inspection import inspect, reading_options
 
+    if plot and no_plot:
+        warnings.warn(f"with --no-plot, {plot} is not written.", stacklevel=1)
     plot = plot or Path(f"{file.stem}-data.png")
     if not no_plot:
         from nlcl_jax.calibration.surveys.plots import plot_survey

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -10,7 +11,7 @@ import typer
 
 from nlcl_jax.cli import options
 from nlcl_jax.cli.computing import where_computed
-from nlcl_jax.cli.written import say_written
+from nlcl_jax.cli.written import picture, write_files
 
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="A file of measurements; see `nlcl data`.")]
 Speed = Annotated[Path | None, typer.Option(metavar="FILE", help="A second file, of measured speed.")]
@@ -55,7 +56,7 @@ def fit(
     ] = None,
     parameters: options.Set = None,
     scheme: options.Scheme = None,
-    cells: options.Cells = None,
+    cells: options.GridSize = None,
     dt: options.Dt = None,
 ) -> None:
     """Fit a scenario to measured traffic, and judge the fit.
@@ -103,14 +104,9 @@ def fit(
     warnings.simplefilter("ignore", FitWarning)  # the report begins with the same words
     result = fit_scenario(source, data, **others)
     print(result, where_computed(), sep="\n")
-    if out:
-        replace(result, provenance=result.provenance | {"overrides": overrides}).save(out)
-    if plot:
-        from nlcl_jax.plotting.figures import save_picture
-
-        save_picture(result.plot(), plot)
-    if fitted:
-        save_fitted(source, result, fitted)
-    say_written(out, plot, fitted)
+    report = replace(result, provenance=result.provenance | {"overrides": overrides})
+    write_files(
+        [(out, report.save), (plot, picture(result.plot)), (fitted, partial(save_fitted, source, result))]
+    )
     if not result.converged or any(score.failure for score in result.scores().values()):
         raise typer.Exit(3)

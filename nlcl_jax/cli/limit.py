@@ -55,7 +55,7 @@ def limit(
     ] = None,
     parameters: options.Set = None,
     scheme: options.Scheme = None,
-    cells: options.Cells = None,
+    cells: options.GridSize = None,
     dt: options.Dt = None,
     times: options.Times = None,
 ) -> None:

@@ -29,7 +29,7 @@ Set = Annotated[
 Scheme = Annotated[
     str | None, typer.Option(metavar="NAME", help="Use this scheme instead of the scenario's.")
 ]
-Cells = Annotated[
+GridSize = Annotated[
     Any,  # what `_cells` returns: Typer takes no union
     typer.Option(metavar="N", parser=_cells, help="Use this many cells instead; in the plane, NX,NY."),
 ]

@@ -1,5 +1,6 @@
 """`nlcl predict`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,7 @@ import typer
 
 from nlcl_jax.cli.computing import where_computed
 from nlcl_jax.cli.fit import Data, Flow, Picture, Report, Speed, check_outputs
-from nlcl_jax.cli.written import say_written
+from nlcl_jax.cli.written import picture, write_files
 
 
 def predict(
@@ -40,13 +41,7 @@ def predict(
     check_outputs([report, data, *others.values()], out, plot)
     score = predict_files(read_fit(report), window, data, **others)
     print(score, where_computed(), sep="\n")
-    if out:
-        files = {"report": report, "data": data} | others
-        save_prediction(score, out, **{name: str(path) for name, path in files.items()})
-    if plot:
-        from nlcl_jax.plotting.figures import save_picture
-
-        save_picture(score.plot(), plot)
-    say_written(out, plot)
+    files = {name: str(path) for name, path in ({"report": report, "data": data} | others).items()}
+    write_files([(out, partial(save_prediction, score, **files)), (plot, picture(score.plot))])
     if score.failure:
         raise typer.Exit(3)

@@ -43,7 +43,7 @@ def run(
         typer.Option("--from", metavar="RESULT", help="Go on from the last time in this .nc file."),
     ] = None,
     scheme: options.Scheme = None,
-    cells: options.Cells = None,
+    cells: options.GridSize = None,
     dt: options.Dt = None,
     times: options.Times = None,
     float32: Annotated[

@@ -71,7 +71,7 @@ def sweep(
     ] = None,
     parameters: options.Set = None,
     scheme: options.Scheme = None,
-    cells: options.Cells = None,
+    cells: options.GridSize = None,
     dt: options.Dt = None,
     times: options.Times = None,
     points: Annotated[

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from numpy.typing import ArrayLike
 
-from nlcl_jax.cli.written import write_files
+from nlcl_jax.cli.written import picture, write_files
 from nlcl_jax.host.files import check_writable, unused_name, write_text
 from nlcl_jax.studies.accuracy.refinement import StudyInterrupted
 
@@ -63,12 +63,7 @@ class TableFiles:
     def write(self, columns: Mapping[str, ArrayLike], draw: Callable[[], "Axes"], latex: str = "") -> None:
         from nlcl_jax.io.csv_files import write_csv
 
-        def write_picture(path: Path) -> None:
-            from nlcl_jax.plotting.figures import save_picture
-
-            save_picture(draw(), path)
-
         write_columns = partial(write_csv, columns, missing="", bare_integers=True)
         write_files(
-            [(self.csv, write_columns), (self.latex, partial(write_text, latex)), (self.plot, write_picture)]
+            [(self.csv, write_columns), (self.latex, partial(write_text, latex)), (self.plot, picture(draw))]
         )

@@ -4,6 +4,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
 from nlcl_jax.host.files import KeptElsewhere
 from nlcl_jax.host.interrupt import deferred_interrupt
@@ -51,3 +52,14 @@ def write_files(files: Iterable[tuple[Path | None, Writer]], summary: str = "") 
         say_written(*written, summary=summary)
         if failures:
             raise OSError("\n".join(failures))
+
+
+def picture(draw: Callable[[], Any]) -> Writer:
+    """The writer of what `draw` draws. Matplotlib is loaded only if it is called."""
+
+    def write(path: Path) -> None:
+        from nlcl_jax.plotting.figures import save_picture
+
+        save_picture(draw(), path)
+
+    return write

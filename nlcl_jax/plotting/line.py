@@ -56,7 +56,7 @@ def _curves_by_species(ax: Axes, run: PlottedRun, rows: Int[np.ndarray, " rows"]
     families = curves(run)
     for values, look in families:
         for row, alpha in zip(rows, strengths, strict=True):
-            own = look | {"alpha": alpha, "label": f"{look['label']}, {literal(run.moment(row))}"}
+            own: Style = look | {"alpha": alpha, "label": f"{look['label']}, {literal(run.moment(row))}"}
             ax.plot(run.x, values[row], **(own | mpl.cbook.normalize_kwargs(style, Line2D)))
     if len(rows) == 1:
         legend(ax)

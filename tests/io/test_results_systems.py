@@ -47,6 +47,15 @@ def test_averages_have_their_dimensions_and_come_after_the_usual_columns(tmp_pat
     assert f"b,1.0,1.25,-0.75,{solution.rho['b'][2, 2, 0]},{g[0]},{g[1]},{near}" in lines
 
 
+def test_a_name_that_a_spreadsheet_would_run_is_guarded_and_our_reader_finds_it(tmp_path):
+    solution = made_up(("-1", "=1+1"))
+    solution.save(tmp_path / "run.csv")
+    assert {line.split(",")[0] for line in (tmp_path / "run.csv").read_text().split()[1:]} == {"'-1", "'=1+1"}
+    for name, rho in solution.rho.items():
+        found = nl.read_measurements(tmp_path / "run.csv", where={"species": name})
+        np.testing.assert_array_equal(found.rho, rho)
+
+
 def test_a_recorded_system_keeps_its_species(tmp_path):
     solution = made_up(("a", "b"))
     assert_round_trip(dataclasses.replace(solution, rho=None, recorded=solution.mass), tmp_path / "run.nc")

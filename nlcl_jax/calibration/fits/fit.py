@@ -15,6 +15,7 @@ from nlcl_jax.calibration.fits.training import Trainer
 from nlcl_jax.calibration.fits.unknowns import Unknowns, parameter_ranges
 from nlcl_jax.calibration.fits.window import cut, measured, split
 from nlcl_jax.calibration.measurements import Measurements
+from nlcl_jax.host.interrupt import interruptible
 from nlcl_jax.model import checks
 from nlcl_jax.model.kernels import Tabulated
 from nlcl_jax.numerics.mesh.grid import GivenReach
@@ -27,6 +28,7 @@ MATCHES = {"density": ("density",), "speed": ("speed",), "both": ("density", "sp
 BOUNDARIES = ("density", "speed")
 
 
+@interruptible()
 def fit(
     model: Callable[..., Model] | Model,
     data: Measurements,

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Int, Shaped
 
 from nlcl_jax.calibration.readers.cells import TYPOGRAPHY, Sheet, is_word
+from nlcl_jax.io.csv_files import unescaped
 
 MAX_CELLS = 100_000_000
 _DELIMITERS = (";", "\t", "|", " ", ",")
@@ -52,7 +53,7 @@ def _cells(lines: list[str], delimiter: str) -> tuple[Shaped[np.ndarray, "rows n
         low_memory=False,
     )
     index, distinct = pd.factorize(frame.to_numpy()[1:].ravel())
-    trimmed = np.array([cell.strip() for cell in distinct], dtype=object)
+    trimmed = np.array([unescaped(cell).strip() for cell in distinct], dtype=object)
     return trimmed[index].reshape(-1, width), np.array(lengths)
 
 

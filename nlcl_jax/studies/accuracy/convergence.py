@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from nlcl_jax.host.interrupt import interruptible
 from nlcl_jax.model import checks
 from nlcl_jax.model.equations import STATE, equations_of, species_of
 from nlcl_jax.model.problem import Problem, check_problem
@@ -53,6 +54,7 @@ class GridRun(NamedTuple):
     outcome: Solution | SolveError
 
 
+@interruptible()
 def convergence(
     problem: Problem | System,
     scheme: Scheme,

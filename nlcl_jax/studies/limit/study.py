@@ -9,6 +9,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from nlcl_jax.backend.tracing import is_traced
+from nlcl_jax.host.interrupt import interruptible
 from nlcl_jax.host.progress import progress_bar
 from nlcl_jax.model import checks
 from nlcl_jax.model.plane_kernels import Kernels
@@ -47,6 +48,7 @@ _TRACED = (
 )
 
 
+@interruptible()
 def limit_table(
     problem: Problem | System,
     kernel_family: KernelFamily,
