@@ -46,6 +46,13 @@ def run(
     cells: options.GridSize = None,
     dt: options.Dt = None,
     times: options.Times = None,
+    averages: Annotated[
+        bool | None,
+        typer.Option(
+            help="Also save the averages. [default: as in the scenario or --from]",
+            show_default=False,
+        ),
+    ] = None,
     float32: Annotated[
         bool | None,
         typer.Option(
@@ -69,6 +76,7 @@ def run(
     from nlcl_jax.workflows.run import ScenarioRun
 
     overrides = options.read_overrides(parameters, scheme, cells, dt, times)
+    overrides |= {} if averages is None else {"averages": averages}
     earlier = results.read(source) if source else None
     if float32 is None and earlier is not None and "dt" in earlier:
         set_precision(earlier["dt"].dtype == "float32")

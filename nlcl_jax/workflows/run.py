@@ -36,6 +36,17 @@ def units(scenario: Scenario) -> dict[str, str]:
     return cf.variable_units(dict(scenario.tables.units), is_plane(scenario.domain))
 
 
+def _unit_of_average(scenario: Scenario, name: str | None) -> str | None:
+    """That of the density, or of its gradient. What is sensed, or a kernel that is not normalised, hides it."""
+    tables, known = scenario.tables, units(scenario)
+    average = tables.averages.get(name or "")
+    sensed, kernel = (average.sensed, average.kernel) if average else (tables.problem.sensed, tables.kernel)
+    factors = [getattr(kernel, axis, kernel) for axis in "xy"]
+    if sensed is not None or not all(getattr(factor, "normalize", True) for factor in factors):
+        return None
+    return cf.times(known.get("rho"), known.get("x"), -1 if average and average.gradient else 0)
+
+
 def centres(scenario: Scenario) -> dict[str, Float[np.ndarray, " cells"]]:
     """The cell centres along x, and in the plane along y."""
     if scenario.domain is None:
@@ -138,6 +149,8 @@ class ScenarioRun:
     def __init__(self, scenario: Scenario, overrides: Overrides, earlier: xr.Dataset | None = None) -> None:
         # The options of the saved run hold until they are given again.
         stored = {} if earlier is None else _stored_overrides(earlier)
+        if earlier is not None and results.members(earlier, "average"):
+            stored = {**stored, "averages": True}
         parameters = {**stored.get("parameters", {}), **overrides.get("parameters", {})}
         self.overrides = {**stored, **overrides, "parameters": parameters}
         self.scenario, self.earlier = scenario.changed(self.overrides), earlier
@@ -238,6 +251,8 @@ class ScenarioRun:
         if self.earlier is not None:
             dataset = _joined(self.earlier, dataset)
         results.set_units(dataset, units(self.scenario))
+        for key, values in results.members(dataset, "average").items():
+            results.set_units(dataset, {str(values.name): _unit_of_average(self.scenario, key)})
         record = provenance(self.scenario, self.overrides)
         return dataset.assign_attrs(
             record, steps_from=self.numerics["start"], interrupted=int(self.interrupted)

@@ -46,6 +46,7 @@ def kernel_family(scenario: Scenario, name: str) -> Callable[[Scalar], Kernels]:
 def study_arguments(scenario: Scenario) -> dict[str, Any]:
     """The scenario's numerics as the arguments of a study at its last time."""
     numerics = scenario.numerics()
+    numerics.pop("averages", None)  # an output of `nlcl run`
     numerics["time"] = numerics.pop("times")[-1]
     return numerics
 

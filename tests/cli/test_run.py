@@ -71,6 +71,23 @@ def test_a_continued_run_keeps_its_precision_until_it_is_given_another(nlcl):
     assert "in float64" in nlcl("run scenario.toml --from scenario.nc --times 1 --float64").out
 
 
+def test_averages_are_saved_on_request_and_kept_by_a_continued_run(nlcl, edit):
+    edit("[numerics]", '[units]\ndensity = "veh/km"\n[numerics]')
+    edit('"look-ahead"\nlength = 0.125\nshape = "linear"', '"box"\na = -0.09375\nb = 0.03125')
+    nlcl("run scenario.toml --averages --times 0.25 --out a.nc")
+    nlcl("run scenario.toml --from a.nc --times 0.5 --out a.nc --out a.csv")
+    run = nl.load("a.nc")
+    # The box covers a cell and the next one ahead.
+    np.testing.assert_allclose(
+        run.averages[:, :-1], (run.rho[:, :-1] + run.rho[:, 1:]) / 2, rtol=0, atol=1e-14
+    )
+    assert Path("a.csv").read_text().startswith("t,x,rho,average\n")
+    assert xr.load_dataset("a.nc")["average"].units == "veh/km"
+    edit("cells = 16", "cells = 16\naverages = true")
+    nlcl("run scenario.toml --times 0.25")
+    np.testing.assert_array_equal(nl.load("scenario.nc").averages, run.averages[:1])
+
+
 def test_a_continued_run_keeps_what_was_added_to_the_file(nlcl):
     saved = xr.load_dataset("result.nc")
     saved.assign(peak=saved["rho"].max("x"), lanes=3).assign_attrs(site="A7").to_netcdf(

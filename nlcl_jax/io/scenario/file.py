@@ -40,6 +40,7 @@ _LATER_SETTINGS = {
     "formulas",
     "obstacles",
     "units",
+    "averages",
 }
 _TOML_HINTS = {
     r"^\s*```": "Remove the lines of the code fence.",
@@ -99,6 +100,7 @@ class Scenario:
     fit: Toml | None
     tables: File
     tolerance: float = 0.0
+    averages: bool = False
 
     def check_parameters(self, names: Iterable[str]) -> None:
         """Raise `ValueError` unless each name is a parameter on which the problem depends."""
@@ -125,7 +127,9 @@ class Scenario:
         advice = suggest(name, self.parameters)
         for place in islice(_places_of(name.rpartition(".")[2], self.tables), 1):
             advice += f" Only the numbers under [parameters] are changed by name: edit {place} in the file"
-            advice += f", or give --{name}." if name in ("scheme", "cells", "dt", "times") else "."
+            advice += (
+                f", or give --{name}." if name in ("scheme", "cells", "dt", "times", "averages") else "."
+            )
         raise ValueError(f"{self.name} has no parameter {name!r}. {advice}")
 
     def _values(self, overrides: dict[str, Scalar]) -> dict[str, Scalar]:
@@ -162,7 +166,7 @@ class Scenario:
             raise _fault_in(self.name, error) from None
 
     def changed(self, overrides: Mapping[str, Any]) -> "Scenario":
-        """A copy with other `parameters` (a dictionary), `scheme`, `cells`, `dt` or `times`."""
+        """A copy with other `parameters` (a dictionary), `scheme`, `cells`, `dt`, `times` or `averages`."""
         values = overrides.get("parameters", {})
         self.check_parameters(values)
         for name, value in values.items():
@@ -184,8 +188,9 @@ class Scenario:
             if getattr(self, key) is None:
                 raise ValueError(f"{self.name}: {missing(f'numerics.{key}')}")
         keys = ["scheme", "times", "cells", "dt", "start", "reach", "convolution", "max_steps"]
-        # Where the file sets no tolerance, the caller may pass one beside these.
-        return {key: getattr(self, key) for key in keys + (["tolerance"] if self.tolerance else [])}
+        # Where the file does not ask for these two, the caller may pass them beside the others.
+        keys += [key for key in ("tolerance", "averages") if getattr(self, key)]
+        return {key: getattr(self, key) for key in keys}
 
 
 def _depth(item: object) -> int:
@@ -279,7 +284,7 @@ def _scenario(name: str, text: str, tables: File) -> Scenario:
         tables=tables,
         **{
             key: getattr(numerics, key)
-            for key in ("cells", "dt", "start", "reach", "convolution", "max_steps", "tolerance")
+            for key in ("cells", "dt", "start", "reach", "convolution", "max_steps", "tolerance", "averages")
         },
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import (
     Field,
     PlainValidator,
+    StrictBool,
     ValidatorFunctionWrapHandler,
     WrapValidator,
     model_validator,
@@ -108,6 +109,7 @@ class NumericsTable(TomlTable):
     convolution: str = "auto"
     max_steps: Annotated[int, count(2**31 - 1)] = MAX_STEPS
     tolerance: Annotated[float, PlainValidator(_tolerance)] = Field(default=0.0, repr=False)
+    averages: StrictBool = Field(default=False, repr=False)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
