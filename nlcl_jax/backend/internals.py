@@ -58,3 +58,10 @@ def carried_values(leaf: Any) -> tuple[np.ndarray, list[object]] | None:
         return found
     values, batches = found
     return np.moveaxis(values, len(batches) + leaf.batch_dim, len(batches)), [*batches, leaf._trace]
+
+
+def may_have_derivative(leaf: Any) -> bool:
+    """Whether a number is differentiated, or may be later. One that only an eager `vmap` traces never is."""
+    if isinstance(leaf, jax.core.Tracer) and hasattr(leaf, "batch_dim"):
+        return may_have_derivative(leaf.val)  # type: ignore[attr-defined]
+    return isinstance(leaf, jax.core.Tracer) and jax.dtypes.issubdtype(leaf.dtype, np.inexact)

@@ -9,7 +9,7 @@ from jax.extend.core import Primitive, primitives
 from nlcl_jax.backend.derivatives import differentiable
 from nlcl_jax.backend.formulas import operations
 from nlcl_jax.backend.formulas.sampling import Formula
-from nlcl_jax.backend.internals import carried_values, is_interpolation, uncached_jaxpr
+from nlcl_jax.backend.internals import carried_values, is_interpolation, may_have_derivative, uncached_jaxpr
 from nlcl_jax.model.functions import trace_pointwise
 
 reverse = jax.custom_vjp(lambda r: 2 * r)
@@ -94,6 +94,13 @@ def test_eager_transformations_carry_their_values_and_jit_does_not():
     np.testing.assert_array_equal(seen[0][0], table.T)
     assert len(set(seen[0][1])) == 2
     assert seen[1:] == [(2.0, []), None]
+
+
+def test_only_an_eager_batch_is_safe_from_derivatives():
+    seen, row = [], np.ones(2)
+    look = lambda x: seen.append(may_have_derivative(x)) or x
+    jax.vmap(look)(row), jax.jvp(jax.vmap(look), (row,), (row,)), jax.eval_shape(jax.vmap(look), row)
+    assert seen == [False, True, True]
 
 
 def test_calls_are_read_alike_under_the_announced_defaults(announced_defaults):

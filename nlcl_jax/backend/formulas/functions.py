@@ -6,11 +6,11 @@ lifting out every number, avoids both. It also shows whether the function holds 
 depends on each argument.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from itertools import count
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,9 +22,10 @@ from jaxtyping import PyTree
 
 from nlcl_jax.backend.formulas.lifting import lift
 from nlcl_jax.backend.formulas.operations import COMPARISONS
-from nlcl_jax.backend.formulas.program import Program
+from nlcl_jax.backend.formulas.program import Operation, Program
 from nlcl_jax.backend.inspection import inner_jaxprs
 from nlcl_jax.backend.internals import classic_primitives, uncached_jaxpr
+from nlcl_jax.backend.tracing import is_traced
 from nlcl_jax.backend.tree import Tree
 
 # An argument by its position; or (position, entry, ...) for one entry of an argument that is a tuple.
@@ -82,8 +83,11 @@ class TracedFunction(Tree):
         return _asked(Program.bends, self.program, self.slots(*arguments))
 
     def may_jump(self, *arguments: Argument) -> bool:
-        """Whether it compares or rounds these arguments."""
-        return bool(_asked(Program.jumps, self.program, self.slots(*arguments)))
+        """Whether it compares or rounds these arguments, or looks them up in a table that has a jump."""
+        slots = self.slots(*arguments)
+        return bool(
+            _asked(Program.jumps, self.program, slots) or repeated_knots(self.program, self.numbers, slots)
+        )
 
     def _with(self, program: Program, extra: dict[int, np.ndarray] | None = None) -> "TracedFunction":
         numbers = dict(zip(self.program.numbers, self.numbers, strict=True)) | (extra or {})
@@ -135,6 +139,18 @@ class TracedFunction(Tree):
 
 
 _ONE = jax.tree.structure(0)
+
+
+def repeated_knots(
+    program: Program, numbers: Sequence[Any], sources: frozenset[int]
+) -> list[tuple[Operation, np.ndarray]]:
+    """Each `jnp.interp` of what varies with `sources` whose table has a knot twice, as a jump is written; and those."""
+    found = []
+    for op in _asked(Program.interpolations, program, sources):
+        if not is_traced(knots := numbers[program.numbers.index(op.inputs[1])]):
+            values, counts = np.unique(np.asarray(knots), return_counts=True)
+            found += [(op, values[counts > 1])] if counts.max() > 1 else []
+    return found
 
 
 @lru_cache(4096)

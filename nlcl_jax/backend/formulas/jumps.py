@@ -11,6 +11,7 @@ from nlcl_jax.backend.formulas.functions import Argument, TracedFunction
 from nlcl_jax.backend.formulas.landmarks import ALL_NUMBERS, with_midpoints, zeros
 from nlcl_jax.backend.formulas.sampling import Formula, Path, Slots
 from nlcl_jax.backend.formulas.stand_ins import members, standing_in, unknowns
+from nlcl_jax.backend.internals import may_have_derivative
 from nlcl_jax.backend.tracing import is_traced
 
 ROUNDING = 1e-6  # the largest `Crossing.size` that the rounding of a formula's numbers to float32 explains
@@ -47,7 +48,7 @@ def _lines(fn: Formula, path: Path) -> tuple[np.ndarray, dict[Path, np.ndarray]]
 @remembered
 def crossings(fn: Formula, path: Path) -> list[Crossing]:
     """Each is found between two samples, which then close in on it until they are neighbours in floating point."""
-    if path not in fn.read or not fn.program.jumps([fn.arguments[path]]):
+    if not fn.may_jump(path):
         return []
     along, others = _lines(fn, path)
 
@@ -112,7 +113,7 @@ def jump_movers(fn: TracedFunction, *places: Argument) -> list[int]:
     moved = {
         k: {op.outputs for op in jumps if not reached.isdisjoint(op.inputs)}
         for k, (slot, number) in enumerate(zip(program.numbers, fn.numbers, strict=True))
-        if jumps and is_traced(number) and (reached := program.reached([slot], smoothly=True))
+        if jumps and may_have_derivative(number) and (reached := program.reached([slot], smoothly=True))
     }
     suspects: set[tuple[int, ...]] = set().union(*moved.values())
     # An operation is cleared only if it was seen to switch, and the formula went on smoothly each time.

@@ -37,7 +37,7 @@ class Samples(NamedTuple):
 def zeros(fn: Formula, path: Path, along: np.ndarray, others: Points, scales: bool = False) -> np.ndarray:
     """Where something inside the formula changes sign, as one argument goes `along`; and its tables' entries."""
     found = [
-        np.ravel(n) for n in fn.numbers if np.ndim(n) and n.dtype.kind == "f"
+        np.ravel(n) for n in fn.numbers if isinstance(n, np.ndarray) and n.ndim and n.dtype.kind == "f"
     ]  # as the knots of jnp.interp
     with np.errstate(all="ignore"):
         rows = list(fn.switches(fn.slots({**others, path: along}), [path], scales))

@@ -93,6 +93,12 @@ class Program:
         acting = [op for op in self.operations if varying.intersection(op.inputs)]
         return [op for op in acting if op.name in (JUMPS | SEARCHES) - {"eq", "ne"} or op.makes_whole]
 
+    def interpolations(self, sources: Collection[int]) -> list[Operation]:
+        """The calls of `jnp.interp`, the only calls that stay whole, of what varies with `sources` on given knots."""
+        varying = self.reached(sources, smoothly=True)
+        calls = [op for op in self.operations if op.name == primitives.jit_p.name]
+        return [op for op in calls if op.inputs[0] in varying and op.inputs[1] in self.numbers]
+
     def degree(self, sources: Collection[int]) -> int:
         """The degree of the results as polynomials in `sources`, or `BEYOND_POLYNOMIAL`."""
         degrees = dict.fromkeys(sources, 1)

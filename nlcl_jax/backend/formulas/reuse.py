@@ -49,7 +49,7 @@ def _names(code: CodeType) -> tuple[str, ...] | None:
     return tuple(dict.fromkeys(read))
 
 
-def _contents(value: Any, depth: int = 0) -> Hashable:
+def _contents(value: Any, depth: int = 0) -> object:
     """All that a value is made of."""
     kind = type(value)
     each = lambda values: tuple([_contents(one, depth + 1) for one in values])
@@ -91,7 +91,7 @@ def kept(key: Hashable, make: Callable[[], T]) -> T:
     return made
 
 
-def reused(fn: Callable[..., Any], how: Hashable, trace: Callable[[], T]) -> T:
+def reused(fn: Callable[..., Any], how: object, trace: Callable[[], T]) -> T:
     """`trace()`, or what it gave before for the same `how` and a function with the same code and numbers."""
     try:
         contents = _contents(fn)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from nlcl_jax.backend.compiling import once
-from nlcl_jax.backend.formulas.functions import TracedFunction
+from nlcl_jax.backend.formulas.functions import TracedFunction, repeated_knots
 from nlcl_jax.backend.formulas.operations import ELEMENTWISE, MOVES, ORDERINGS, ROUNDINGS
 from nlcl_jax.backend.formulas.program import Operation, Program
 from nlcl_jax.backend.tracing import eagerly
@@ -146,9 +146,19 @@ class Formula:
             elif scales and name in ("exp", "tanh", "logistic"):
                 yield np.abs(slots[inputs[0]]) - 1
 
+    def may_jump(self, path: Path) -> bool:
+        own = frozenset([self.arguments[path]])
+        return path in self.read and bool(
+            self.program.jumps(own) or repeated_knots(self.program, self.numbers, own)
+        )
+
     def decisions(self, slots: Slots, path: Path) -> Iterator[tuple[Operation, np.ndarray]]:
         """Each operation that can jump as an argument varies, and a value that changes where it does."""
-        for op in self.program.jumps([self.arguments[path]]):
+        own = frozenset([self.arguments[path]])
+        for op, knots in repeated_knots(self.program, self.numbers, own):
+            if op.inputs[0] in slots:
+                yield op, np.searchsorted(knots, slots[op.inputs[0]], side="right")
+        for op in self.program.jumps(own):
             if op.name == "rem" and all(i in slots for i in op.inputs):
                 yield op, np.trunc(slots[op.inputs[0]] / slots[op.inputs[1]])
             for value in (slots[i] for i in op.outputs if i in slots):

@@ -21,7 +21,7 @@ from nlcl_jax.backend.tracing import is_traced
 
 T = TypeVar("T")
 Place = dict[Path, float]  # NaN along an argument where a traced number decides it
-_MEMBERS = 24  # of a larger batch: those with the extremes of each number, and others spread evenly
+_MEMBERS = 8  # that are spread evenly over a larger batch. As many again have the extremes of its numbers.
 _SHIFTS = (
     0.1303,
     0.2711,
@@ -47,6 +47,7 @@ def members(tree: T) -> list[T]:
             dict(zip(own, np.unravel_index(k, sums.shape), strict=True))
             for k in (sums.argmin(), sums.argmax())
         ]
+    picks = list({tuple(pick.items()): pick for pick in picks}.values())[:_MEMBERS]
     for k in np.linspace(0, total - 1, min(total, _MEMBERS)).round().astype(int):
         picks.append(dict(zip(sizes, np.unravel_index(k, tuple(sizes.values())), strict=True)))
 
@@ -54,7 +55,7 @@ def members(tree: T) -> list[T]:
         chosen = {k: values[(*(pick.get(b, 0) for b in own), ...)] for k, (values, own) in known.items()}
         return jax.tree.unflatten(structure, [chosen.get(k, leaf) for k, leaf in enumerate(leaves)])
 
-    return list(map(member, picks[: 2 * _MEMBERS]))
+    return list(map(member, picks))
 
 
 def _real(number: Any) -> bool:
@@ -132,6 +133,8 @@ def _with_stand_ins(
                 spans[path] = (0.47 * spans[path][0] + 0.53 * spans[path][1],) * 2
             else:
                 shifts |= dict.fromkeys(shifting, path)
+    if all(lo == hi or not fn.degree(path) for path, (lo, hi) in spans.items()):
+        return None
     found = []
     for trial, share in enumerate(_SHIFTS if shifts else _SHIFTS[:2]):
         chosen = {k: (1 - share) * spans[path][0] + share * spans[path][1] for k, path in shifts.items()}

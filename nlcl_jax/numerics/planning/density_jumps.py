@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.formulas.jumps import ROUNDING, jumps_along
 from nlcl_jax.backend.formulas.sampling import Path
 from nlcl_jax.backend.formulas.stand_ins import members
+from nlcl_jax.backend.internals import may_have_derivative
 from nlcl_jax.backend.tracing import eagerly, is_traced
 from nlcl_jax.model.boundaries import Inflow
 from nlcl_jax.model.equations import AVERAGES, STATE, Equations
@@ -147,7 +147,7 @@ def jumping_fluxes(inputs: Inputs, layout: Layout, start: float, end: float) -> 
 def watch_density_jumps(inputs: Inputs, layout: Layout) -> Inputs:
     """`inputs`, made to warn of any derivative if a law jumps in a state. Every number moves the states."""
     readings = [one for one in _readings(inputs.equations) if one.fn.may_jump(one.path)]
-    if not (readings and is_traced(inputs)):
+    if not (readings and any(map(may_have_derivative, jax.tree.leaves(inputs)))):
         return inputs
     if (found := next(_met(readings, inputs, layout, (0.0, 0.0), _GROWTH, False), None)) is None:
         return inputs
@@ -156,5 +156,6 @@ def watch_density_jumps(inputs: Inputs, layout: Layout) -> Inputs:
         "value, each number moves a jump, which the derivative misses, so it is wrong. Smooth the switch with "
         "jnp.tanh, or write a kink with jnp.minimum or jnp.maximum."
     )
-    moves = lambda leaf: is_traced(leaf) and eqx.is_inexact_array(leaf)
-    return jax.tree.map(lambda leaf: warn_on_derivative(leaf, message) if moves(leaf) else leaf, inputs)
+    return jax.tree.map(
+        lambda leaf: warn_on_derivative(leaf, message) if may_have_derivative(leaf) else leaf, inputs
+    )

@@ -171,8 +171,8 @@ def _misdrawn(inside: Formula, grids: tuple[Grid, ...], mask: bytes) -> str | No
         wrong = np.abs(counted[lines] - width) > allowed * width + gaps[lines] / _FINE / 2
         for k in np.flatnonzero(wrong & (width <= np.min(neighbours, axis=0) + 2 / _FINE))[:1]:
             return (
-                f"the obstacles leave a passage {width[k] * across.h:.2g} wide at {'xy'[axis]} = "
-                f"{along.position(lines[k] + 0.5):.6g}, but its cells are {counted[lines[k]] * across.h:.2g} wide, "
+                f"the obstacles leave a passage {width[k] * across.h:.3g} wide at {'xy'[axis]} = "
+                f"{along.position(lines[k] + 0.5):.6g}, but its cells are {counted[lines[k]] * across.h:.3g} wide, "
                 f"so its flow is off by about {abs(counted[lines[k]] / width[k] - 1):.0%}. Choose cells whose faces "
                 "lie on its edges, or use more cells."
             )

@@ -15,10 +15,11 @@ from nlcl_jax.backend.formulas.stand_ins import Place, known_members, search
 from nlcl_jax.backend.tracing import concretised, is_traced
 from nlcl_jax.host.warning import warn
 from nlcl_jax.model.boundaries import Inflow
-from nlcl_jax.model.equations import PLACE, TIME
+from nlcl_jax.model.equations import PLACE, STATE, TIME
 from nlcl_jax.numerics.methods.base import Inputs, Layout
 from nlcl_jax.numerics.planning.density_jumps import data_ranges, jumping_fluxes
 from nlcl_jax.numerics.planning.obstacles import obstacle_faults
+from nlcl_jax.numerics.planning.rehearsal import note_plan
 
 _T: Path = (TIME,)
 _WELL_SEEN = 20  # a step that is shortened for a pulse puts twice as many samples in it
@@ -101,7 +102,13 @@ class Resolution:
         found = [*self._narrow(dt), *self._narrow_data(), *self._obstacles(), *jumps, *self._leaks()]
         for message in (doubts := list(dict.fromkeys(found))):
             warn(message)
+        note_plan(self._hidden)
         return doubts
+
+    def _hidden(self) -> bool:
+        """Whether a function that is looked at has numbers without a value."""
+        laws = [fn for _, fn in self.equations.functions() if fn.degree(TIME, PLACE) or fn.may_jump(STATE)]
+        return is_traced((laws, self.profiles, self.inside))
 
     def _check_precision(self, dt: float) -> None:
         data = [("initial", fn) for fn in self.profiles]

@@ -1,7 +1,7 @@
 """Where a sweep evaluates its function: a list of points, the product of some axes, or the one times the other."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,6 +56,16 @@ class Parameters:
     def at(self, numbers: Numbers) -> Columns:
         """The arguments of the function at the points with these numbers."""
         return self._picked(np.unravel_index(numbers, self.shape)).columns
+
+    def outermost(self) -> Iterator[dict[str, Any]]:
+        """The arguments at a few points: some spread over all, and those with the extremes of each parameter."""
+        picks = list(np.transpose(np.unravel_index(np.linspace(0, self.size - 1, 5).astype(int), self.shape)))
+        for name, values in self.columns.items():
+            along = np.array(self.dims) == (POINT if name in self.points else name)
+            sums = values.reshape(len(values), -1).sum(axis=1)
+            picks += [np.where(along, extreme, picks[2]) for extreme in (sums.argmin(), sums.argmax())]
+        for pick in dict.fromkeys(map(tuple, picks)):
+            yield self._picked(pick).columns
 
     def first(self, shape: Sequence[int]) -> "Parameters":
         """What these parameters were before they grew from `shape`."""

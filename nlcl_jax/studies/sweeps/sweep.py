@@ -17,6 +17,7 @@ from nlcl_jax.backend.memory import require_memory
 from nlcl_jax.host.interrupt import interruptible
 from nlcl_jax.host.machine import host_memory
 from nlcl_jax.host.progress import progress_bar
+from nlcl_jax.numerics.planning.rehearsal import rehearsed
 from nlcl_jax.studies.sweeps.chunks import LocalRunner, Runner
 from nlcl_jax.studies.sweeps.function import Fn, PointFunction, signature_of
 from nlcl_jax.studies.sweeps.identity import Verifier, maker_of
@@ -82,7 +83,8 @@ def sweep(
     with jax.set_mesh(None), interruptible():  # a sweep lays its own mesh over the devices
         if mine.gathers:
             leave_coordinator()
-        function = PointFunction(fn, signature_of(parameters.columns))
+        with rehearsed(fn, parameters.outermost()):
+            function = PointFunction(fn, signature_of(parameters.columns))
         layout = checked_layout(
             parameters, function.outputs, dims or {}, {**_row_labels(points), **(coords or {})}
         )

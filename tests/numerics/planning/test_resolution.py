@@ -82,6 +82,18 @@ def test_a_function_is_looked_at_however_it_is_traced(transform, changes, p, wor
     assert_said(words, lambda: TRANSFORMS[transform](fn, p))
 
 
+def test_a_sweep_plans_its_outermost_points_with_their_own_numbers():
+    def fn(half, slow):
+        calls.append(half)
+        return {"sum": planned(ROAD.replace(**flux(lambda x: jnp.where(window(x, 0.62, half), slow, 1.0))))}
+
+    calls = []
+    assert_said(None, lambda: nl.sweep(fn, {"half": [0.1, 0.2], "slow": [0.5, 0.6]}))
+    halves = np.where(np.arange(99) == 7, 0.001, 0.1)
+    assert_said("narrow.*x = 0.6", lambda: nl.sweep(fn, {"half": halves, "slow": [0.5, 0.6]}))
+    assert len(calls) < 20
+
+
 def test_one_member_of_a_large_batch_is_found():
     fn = lambda half: planned(ROAD.replace(**flux(lambda x: jnp.where(window(x, 0.62, half), 0.5, 1.0))))
     assert_said("narrow.*x = 0.6", lambda: jax.vmap(fn)(np.where(np.arange(500) == 77, 0.001, 0.1)))
@@ -108,6 +120,7 @@ def test_where_nothing_moves_the_step_follows_the_units():
     assert steps == pytest.approx([steps[1]] * 3)
 
 
+DROP = np.array([[0, 0.3, 0.3, 0.6, 1], [1, 1, 0.8, 0.4, 0]])
 metered = lambda switch: {"source": lambda t, x, rho, r: switch(x, rho, r)}
 
 
@@ -122,6 +135,7 @@ metered = lambda switch: {"source": lambda t, x, rho, r: switch(x, rho, r)}
         (lambda p: metered(lambda x, rho, r: 1.0 * (rho > r)) | {"initial": p}, "source jumps"),
         (lambda p: {"speed": lambda r: 1 - jnp.floor(4 * r) / 4, "kernel": nl.LookAhead(p)}, "speed jumps"),
         (lambda p: {"sensed": lambda rho: 1.0 * (rho > 0.2), "diffusion": p}, "sensed jumps"),
+        (lambda p: {"speed": lambda r: p * jnp.interp(r, *DROP)}, "speed jumps at the density 0.3"),
         (lambda p: {"speed": lambda r: jnp.where(r < p, 1.0, 0.5)}, "moves a jump"),
         (lambda p: flux(lambda x: jnp.where(x < p, 1.0, 0.5)), "moves a jump"),
         (lambda p: flux(lambda x: 1.0 + (x / p).astype(int)), "moves a jump"),
