@@ -2,7 +2,6 @@
 
 import abc
 import math
-from functools import cache
 
 import equinox as eqx
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
+from nlcl_jax.backend.compiling import remembered
 from nlcl_jax.backend.convolution.shifts import Idle, correlate
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.backend.views import concatenated, even, frames, keep_complex, materialise, part
@@ -148,7 +148,7 @@ class ByPlatform(Convolution):
         return jax.lax.platform_dependent(transformed, cpu=fourier, default=shifts)
 
 
-@cache
+@remembered
 def fft_shape(taps: int, outputs: int) -> tuple[int, int]:
     """The number of blocks and the transform length of least estimated cost."""
     # A large power of two would put the rows of a batch on the same cache lines.

@@ -3,7 +3,7 @@
 import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jax.stages import Compiled, Lowered, Wrapped
 from jax.tree_util import PyTreeDef
 from jaxtyping import PyTree
 
+from nlcl_jax.backend.compiling import remembered
 from nlcl_jax.backend.device import one_core_options
 from nlcl_jax.backend.memory import footprint
 from nlcl_jax.backend.scheduler import Lanes, completed
@@ -57,7 +58,7 @@ def _stretch(structure: PyTreeDef, numbers: PyTree, *rest: PyTree) -> Progress:
     return loop.stretch(structure.unflatten(numbers), None, *rest)
 
 
-@lru_cache(32)
+@remembered
 def _batched_stretch(
     structure: PyTreeDef, axes: tuple[int | None, ...], lanes: Lanes, options: tuple[tuple[str, object], ...]
 ) -> Wrapped:

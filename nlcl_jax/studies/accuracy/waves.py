@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from nlcl_jax.backend.compiling import compiled
 from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.model.functions import trace_pointwise, with_slope
 
@@ -23,7 +24,7 @@ _EPS = np.finfo(float).eps
 Samples = Float[np.ndarray, " n"]
 
 
-@jax.jit
+@compiled()
 def _with_slope(g: TracedFunction, u: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     return with_slope(jax.vmap(g), u)
 

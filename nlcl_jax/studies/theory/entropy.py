@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from nlcl_jax.backend.compiling import compiled
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.functions import pointwise, with_fields
@@ -39,7 +40,7 @@ def entropy_residual(
     return _residual(cells, jnp.asarray(k, dtype), jnp.asarray(checks.scalar(t, "t"), dtype))
 
 
-@jax.jit
+@compiled()
 def _residual(
     cells: FiniteVolumeMethod, levels: Float[Array, "*levels"], t: Float[Array, ""]
 ) -> Float[Array, "*levels cells"]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nlcl_jax.backend.compiling import compiled
 from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Interval, Numbers
@@ -65,7 +66,7 @@ def initial_cells(problem: Problem, cells: int) -> Float[np.ndarray, " cells"]:
     return rho
 
 
-@jax.jit(static_argnums=1)
+@compiled(static=(1,))
 def _on_cells(datum: Datum, grid: Grid) -> Float[Array, " cells"]:
     return datum.on_cells(grid.faces())
 
@@ -134,18 +135,18 @@ def _derivative(fn: Callable[[Points], Points]) -> Callable[[Points], Points]:
     return lambda u: with_slope(fn, u)[1]
 
 
-@jax.jit
+@compiled()
 def _jet(fn: TracedFunction, u: Points) -> tuple[Points, Points, Points]:
     values = jax.vmap(fn)
     return values(u), *with_slope(_derivative(values), u)
 
 
-@jax.jit
+@compiled()
 def _kernel_jet(kernel: Kernel, x: Points) -> tuple[Points, ...]:
     return kernel.cdf(x), kernel.density(x), *with_slope(_derivative(kernel.density), x)
 
 
-@jax.jit
+@compiled()
 def _flux_jet(
     flux: TracedFunction,
     t: Float[Array, " t"],
