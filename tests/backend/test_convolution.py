@@ -134,3 +134,9 @@ def test_truly_negative_averages_are_not_hidden():
     )
     with pytest.raises(nl.SolveError, match="non_finite"):
         nl.solve(problem, nl.LaxFriedrichs(), [0.1], cells=100, dt=1e-3)
+
+
+def test_dirac_keeps_both_its_halves_among_many_idle_weights():
+    problem = nl.presets.local_limit().replace(kernel=nl.Dirac())
+    run = partial(nl.solve, problem, nl.LaxFriedrichs(), [0.01], cells=100, dt=1e-3, convolution="shifts")
+    np.testing.assert_allclose(run(reach=0.5).rho, run().rho, rtol=0, atol=1e-14)

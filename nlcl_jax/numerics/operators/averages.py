@@ -19,7 +19,7 @@ from nlcl_jax.backend.convolution.plateau import PLATEAU_TAPS, Plateau
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.backend.views import join, keep, materialise, part
 from nlcl_jax.model.equations import AVERAGES, PLACE, STATE, TIME, Equations
-from nlcl_jax.model.kernels import Kernel
+from nlcl_jax.model.kernels import Dirac, Kernel
 from nlcl_jax.numerics.mesh.ghost_cells import Location, Mesh, Padded, offsets, stacked
 from nlcl_jax.numerics.mesh.grid import Grid, Window
 from nlcl_jax.numerics.mesh.kernel_weights import moments
@@ -115,7 +115,9 @@ def _covered(kernel: Kernel, h: float, left: int, location: Location) -> tuple[A
     """
     a, b = kernel.support()
     tap = lambda cells: left + jnp.floor(jax.lax.stop_gradient(cells)).astype(jnp.int32)
-    first = left + math.floor(-b / h) if isinstance(b, float) else tap(-b / h - 1e-3)
+    # The mass of `Dirac()` lies on its very end, and on a face the cells on both sides share it.
+    known = isinstance(b, float) and not isinstance(kernel, Dirac)
+    first = left + math.floor(-b / h) if known else tap(-b / h - 1e-3)
     return first, tap(-a / h + 1e-3) + 1 + int(location is None), 2 + int(location is None)
 
 
