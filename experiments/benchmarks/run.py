@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 BENCHMARKS = (
-    *("table", "local", "sweep", "gradient", "waiting", "systems", "plane"),
+    *("table", "limit", "local", "sweep", "gradient", "waiting", "systems", "plane"),
     *("convolutions", "scaling", "sweep_scaling", "precision", "launches"),
 )
 

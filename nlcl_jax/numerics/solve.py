@@ -11,7 +11,6 @@ from jaxtyping import PyTree
 from nlcl_jax.backend.formulas.functions import TracedFunction, trace
 from nlcl_jax.backend.tracing import concretised, is_traced
 from nlcl_jax.model import checks
-from nlcl_jax.model.equations import kernels_of
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.mesh.grid import CellCounts, GivenReach, cell_count
@@ -81,7 +80,7 @@ def solve(
             that names the cause, and NaN in its values and derivatives.
     """
     plan = plan_run(problem, scheme, cells, reach, convolution, dtype, tolerance)
-    plan = plan._replace(layout=plan.layout._replace(shown=tuple(kernels_of(problem)))) if averages else plan
+    plan = plan.with_averages(problem) if averages else plan
     start = checks.concrete(start, "start")
     times = output_times(times, start)
     max_steps = checks.count(max_steps, "max_steps", 1)

@@ -45,6 +45,7 @@ def solve_batch(
     convolution: str = "auto",
     tolerance: float = 0.0,
     dtype: DTypeLike | None = None,
+    averages: bool = False,
 ) -> Iterator[tuple[int, Solution]]:
     """The number of each member and its solution at `time`, as they finish. A failure shows only in its status.
 
@@ -66,7 +67,8 @@ def solve_batch(
     @cache
     def shared_plan(reach: Interval | None, kind: tuple[type, ...]) -> Plan:
         """Checked and traced once for each reach and class of kernel."""
-        return plan_run(samples[kind].problem, scheme, cells, reach, convolution, dtype, tolerance)
+        plan = plan_run(samples[kind].problem, scheme, cells, reach, convolution, dtype, tolerance)
+        return plan.with_averages(samples[kind].problem) if averages else plan
 
     plans = [
         shared_plan(member.reach, kind).with_kernels(member.problem)
@@ -83,7 +85,7 @@ def solve_batch(
                 yield Ensemble(list(alike), schedule, clock, seldom_ffts=tolerance > 0)
 
     options: dict[str, Any] = {"cells": cells, "start": start, "max_steps": max_steps, "dtype": dtype}
-    options |= {"convolution": convolution, "tolerance": tolerance, "throw": False}
+    options |= {"convolution": convolution, "tolerance": tolerance, "averages": averages, "throw": False}
     for number, solution in run_ensembles(ensembles(), len(members), report):
         if not solution.ok and solution.status != "unstable":
             problem, reach, dt = members[number]

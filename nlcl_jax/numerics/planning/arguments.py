@@ -60,6 +60,10 @@ class Plan(NamedTuple):
             inputs=watch_density_jumps(self.inputs._replace(kernels=_widest(kernels)), self.layout)
         )
 
+    def with_averages(self, problem: Problem | System) -> "Plan":
+        """The same for a run that also returns its averages."""
+        return self._replace(layout=self.layout._replace(shown=tuple(kernels_of(problem))))
+
     def exact_in_time(self) -> "Plan":
         return self._replace(layout=self.layout._replace(extrapolate=False))
 

@@ -20,7 +20,6 @@ from nlcl_jax.model.problem import Problem, check_problem
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.mesh.grid import CellCounts
 from nlcl_jax.numerics.methods.base import Scheme
-from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.schemes.characteristics import Characteristics
 from nlcl_jax.numerics.schemes.godunov import Godunov
 from nlcl_jax.numerics.solution import Solution
@@ -36,6 +35,7 @@ from nlcl_jax.studies.accuracy.refinement import (
     diffuses,
     refine,
     refined_scheme,
+    step_policy,
 )
 from nlcl_jax.studies.accuracy.result import Convergence
 from nlcl_jax.studies.fields import Field, coarsened, given_field, l1_distance, last_field, shown_field
@@ -132,7 +132,9 @@ def _solve_on_grids(
 ) -> None:
     """Add a run for each grid to `runs`, where Ctrl-C leaves those that have finished."""
     start, report = options.get("start", 0.0), options.get("progress")
-    policy = StepPolicy(dt, lambda: default_dt(problem, scheme, cells=grids[0], start=start, end=time))
+    policy = step_policy(
+        dt, lambda: default_dt(problem, scheme, cells=grids[0], start=start, end=time), time - start
+    )
     power = max(2.0 if diffuses(problem) else 1.0, getattr(scheme, "order", 1) / _TIME_ORDER)
     levels = [
         Level(cells, refined_scheme(scheme, ratio**k), ratio ** (-k * power)) for k, cells in enumerate(grids)

@@ -1,5 +1,6 @@
 """Solving one problem on finer and finer grids, as `convergence` and `limit_table` both do."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -60,6 +61,14 @@ def check_refinable(problem: Problem | System, scheme: Scheme) -> None:
 def refined_scheme(scheme: Scheme, factor: int) -> Scheme:
     """The scheme for a grid `factor` times finer: the particles of `Characteristics` grow with the cells."""
     return Characteristics(scheme.particles * factor) if isinstance(scheme, Characteristics) else scheme
+
+
+def step_policy(
+    dt: float | None, default: Callable[[], float], span: float, refined: bool = True
+) -> StepPolicy:
+    """That of the coarsest grid. Data at rest allow a step longer than the run, which halving would not refine."""
+    longest = span if refined and span > 0 else math.inf
+    return StepPolicy(dt, lambda: min(default(), longest), span=span)
 
 
 def check_size(

@@ -36,11 +36,11 @@ def read_reference(
 def sensed_field(local: Problem | System, rho: Field, time: float) -> Field:
     """The averages of the local problem where its densities are `rho`: what it senses, as in a run of no steps."""
     if isinstance(local, Problem):
+        if local.sensed is None:
+            return rho
         local = local.replace(initial=rho[0])
     else:
         named = zip(sorted(local.species), rho, strict=True)
         local = local.replace(species={name: local.species[name].replace(initial=own) for name, own in named})
     cells: Any = rho.shape[1:] if rho.ndim > 2 else rho.shape[1]
-    options: Any = {"averages": True}
-    run: Any = solve(local, Godunov(), [time], cells=cells, start=time, **options)
-    return last_field(run.averages)
+    return last_field(solve(local, Godunov(), [time], cells=cells, start=time, averages=True).averages)

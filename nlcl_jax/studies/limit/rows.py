@@ -17,7 +17,6 @@ from nlcl_jax.numerics.status import SolveError, Status
 from nlcl_jax.studies.accuracy.refinement import Level
 from nlcl_jax.studies.fields import Field, coarsened, integral, l1_norm, last_field, shown_field
 from nlcl_jax.studies.limit.estimate import Estimate, estimate
-from nlcl_jax.studies.limit.reference import sensed_field
 from nlcl_jax.studies.limit.table import TOO_NARROW, LimitTable
 
 
@@ -37,27 +36,23 @@ class FinishedRuns:
     """All that a study has computed so far, so that a table can be made of it at any moment.
 
     Attributes:
-        local: the local problem.
         spans: the cells of the finest grid that each width's kernel spans.
         given: the densities of the local solution on the finest grid, unless it is one of the runs.
+        given_averages: the averages of `given`, in a study of the average.
         slopes: the derivative of each row's field on the finest grid; None if none are wanted.
         solutions: for each level begun, the runs by the number of their width. The local run comes after them.
     """
 
-    local: Problem | System
+    problem: Problem | System
     widths: Float[np.ndarray, " widths"]
     spans: Float[np.ndarray, " widths"]
     levels: list[Level]
     given: Field | None
+    given_averages: Field | None
     of: str
-    time: float
     tolerance: float
     slopes: dict[int, Field] | None
     solutions: list[dict[int, Solution]] = field(default_factory=list)
-
-    def __post_init__(self) -> None:
-        sensed = self.given is not None and self.of == "average"
-        self._given_field = sensed_field(self.local, self.given, self.time) if sensed else self.given  # type: ignore[arg-type]
 
     def begin(self, level: Level) -> dict[int, Solution]:
         """The place for that level's runs. Beginning a level again forgets it and all finer ones."""
@@ -81,8 +76,8 @@ class FinishedRuns:
         name = "averages" if self.of == "average" else "rho"
         if (own := self._field(runs.get(row), name)) is None:
             return None
-        if self._given_field is not None:
-            return own - coarsened(self._given_field, own.shape)
+        if (given := self.given_averages if self.of == "average" else self.given) is not None:
+            return own - coarsened(given, own.shape)
         local = self._field(runs.get(len(self.widths)), name)
         return None if local is None else own.astype(float) - local
 
@@ -101,19 +96,23 @@ class FinishedRuns:
             self.solutions[max(differences)][row], "averages" if self.of == "average" else "rho"
         )
         assert own is not None
-        noise = (16 * float(np.finfo(own.dtype).eps) + self.tolerance) * l1_norm(self.local, own)
+        noise = (16 * float(np.finfo(own.dtype).eps) + self.tolerance) * l1_norm(self.problem, own)
         return estimate(
-            list(differences.values()), partial(l1_norm, self.local), self.levels[0].scheme.order, noise
+            list(differences.values()), partial(l1_norm, self.problem), self.levels[0].scheme.order, noise
         )
+
+    def _late_failure(self, row: int, finest: int) -> str:
+        """Which run failed on a finer level than the row's `finest`, if any. The coarser ones then prove nothing."""
+        for runs in self.solutions[finest + 1 :]:
+            for number, whose in ((row, "its"), (len(self.widths), "the local")):
+                if number in runs and not runs[number].ok:
+                    return f"{whose} run failed, {runs[number].status.name}"
+        return ""
 
     def _doubt(self, row: int, finest: int, found: Estimate) -> str:
         """Why the row is not resolved, or nothing. `finest` is the last level that it has."""
         missing = len(self.levels) - 1 - finest
-        if missing and (finest < 0 or found.error > found.distance / 10):
-            runs = self.solutions[-1] if len(self.solutions) == len(self.levels) else {}
-            for number, whose in ((row, "its"), (len(self.widths), "the local")):
-                if number in runs and not runs[number].ok:
-                    return f"{whose} run failed, {runs[number].status.name}"
+        if missing and not found.error <= found.distance / 10:
             return "interrupted"
         if self.spans[row] / 2**missing < 2 - 1e-9:
             return TOO_NARROW
@@ -130,19 +129,21 @@ class FinishedRuns:
         difference = differences.get(len(self.levels) - 1)
         if difference is None or not self.slopes or row not in self.slopes:
             return math.nan
-        return integral(self.local, np.sign(difference) * self.slopes[row])
+        return integral(self.problem, np.sign(difference) * self.slopes[row])
 
     def table(self, dt: float) -> LimitTable:
         estimates, doubts, slopes = [], [], []
         for row in range(len(self.widths)):
             differences = self._differences(row)
-            estimates.append(self._estimate(row, differences))
-            doubts.append(self._doubt(row, max(differences, default=-1), estimates[-1]))
+            found, finest = self._estimate(row, differences), max(differences, default=-1)
+            failure = self._late_failure(row, finest)
+            estimates.append(found._replace(error=math.inf) if failure else found)
+            doubts.append(failure or self._doubt(row, finest, found))
             slopes.append(self._slope(row, differences))
         distance, error = np.array(estimates).T
 
-        grids = grids_for(self.local.domain, self.levels[0].cells)
-        shape = (len(species_of(self.local)), *(grid.cells for grid in grids))
+        grids = grids_for(self.problem.domain, self.levels[0].cells)
+        shape = (len(species_of(self.problem)), *(grid.cells for grid in grids))
         fields = [self._field(self.solutions[0].get(k), "rho") for k in range(len(self.widths) + 1)]
         blank = np.full(
             shape, np.nan, np.float32
@@ -153,9 +154,9 @@ class FinishedRuns:
             widths=self.widths,
             distance=distance,
             x=x,
-            rho=shown_field(self.local, rho[:-1], 1),
+            rho=shown_field(self.problem, rho[:-1], 1),
             reference=shown_field(
-                self.local, rho[-1] if self.given is None else coarsened(self.given, shape)
+                self.problem, rho[-1] if self.given is None else coarsened(self.given, shape)
             ),
             dt=dt,
             y=y,

@@ -50,7 +50,7 @@ def field_slopes(
 
         def field(width: jax.Array, reach: tuple[float, float] = band.reach) -> Any:
             run = solve(with_kernels(problem, family(width)), level.scheme, [time], reach=reach, **options)
-            return getattr(run, "averages" if options.get("averages") else "rho")
+            return run.averages if options["averages"] else run.rho
 
         slope = lambda width, field=field: jax.jvp(field, (width,), (jnp.ones_like(width),))[1]
         slopes = jax.device_get(jax.vmap(slope)(jnp.asarray(np.take(widths, band.members))))

@@ -18,7 +18,6 @@ from nlcl_jax.model.system import System
 from nlcl_jax.numerics.mesh.grid import CellCounts, grids_for
 from nlcl_jax.numerics.methods.base import Scheme
 from nlcl_jax.numerics.planning.arguments import plan_run
-from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.schemes.characteristics import Characteristics
 from nlcl_jax.numerics.solve import default_dt
 from nlcl_jax.numerics.status import Status
@@ -31,9 +30,10 @@ from nlcl_jax.studies.accuracy.refinement import (
     diffuses,
     refine,
     refined_scheme,
+    step_policy,
 )
 from nlcl_jax.studies.limit.family import KernelFamily, cells_spanned, local_problem, with_kernels
-from nlcl_jax.studies.limit.reference import Reference, read_reference
+from nlcl_jax.studies.limit.reference import Reference, read_reference, sensed_field
 from nlcl_jax.studies.limit.rows import FinishedRuns
 from nlcl_jax.studies.limit.runs import final_solutions
 from nlcl_jax.studies.limit.slopes import check_differentiable, field_slopes
@@ -107,9 +107,11 @@ def limit_table(
         check_differentiable(problem, kernel_family)
 
     narrowest_and_widest = [problems[k] for k in {int(widths.argmin()), int(widths.argmax())}]
-    local = local_problem(problem, kernels[0])
     if reference is None:
-        _check_local(local, scheme, kernels[0])
+        _check_local(problem, scheme, kernels[0])
+    if of == "average" and any(mean.gradient for mean in getattr(problem, "averages", {}).values()):
+        raise ValueError('of="average" does not cover the gradient of an average. Use of="density".')
+    local = lambda: local_problem(problem, kernels[0])
 
     def own_step(cells: CellCounts) -> float:
         """The default steps of the other widths lie between those of the two ends."""
@@ -117,31 +119,29 @@ def limit_table(
             default_dt(one, scheme, cells=cells, start=start, end=time) for one in narrowest_and_widest
         )
 
-    policy, levels = StepPolicy(dt, lambda: own_step(cells)), _levels(problem, scheme, cells, refinements)
+    levels = _levels(problem, scheme, cells, refinements)
+    policy = step_policy(dt, lambda: own_step(cells), time - start, len(levels) > 1)
     if len(levels) > 1 and diffuses(problem):  # then dt shrinks like h at first, and like h² in the end
         levels = [level._replace(step_share=own_step(level.cells) / own_step(cells)) for level in levels]
     check_size(problems[int(widths.argmax())], levels[-1], time, policy.dt, options)
     finest = grids_for(problem.domain, levels[-1].cells)
+    given = None if reference is None else read_reference(problem, reference, time - start, levels[-1].cells)
     finished = FinishedRuns(
-        local=local,
+        problem=problem,
         widths=widths,
         spans=np.array([cells_spanned(own, finest) for own in kernels]),
         levels=levels,
-        given=None
-        if reference is None
-        else read_reference(problem, reference, time - start, levels[-1].cells),
+        given=given,
+        given_averages=sensed_field(local(), given, time) if given is not None and of == "average" else None,
         of=of,
-        time=time,
         tolerance=options.get("tolerance", 0.0),
         slopes={} if slopes else None,
     )
-    averages = {"averages": True} if of == "average" else {}
+    options["averages"] = of == "average"
 
     def run(level: Level, dt: float, report: ReportProgress) -> Status:
-        solutions, local_runs = finished.begin(level), [(local, dt)] if reference is None else []
-        for number, solution in final_solutions(
-            problems, local_runs, level, time, dt, report, **options, **averages
-        ):
+        solutions, local_runs = finished.begin(level), [(local(), dt)] if reference is None else []
+        for number, solution in final_solutions(problems, local_runs, level, time, dt, report, **options):
             solutions[number] = solution
         return Status(np.array([solutions[number].status.code for number in sorted(solutions)]))
 
@@ -149,7 +149,7 @@ def limit_table(
         with progress_bar("limit table", progress) as report:
             refine(levels, policy, run, report)
         if finished.slopes is not None and finished.any_row():
-            options |= averages | {"dt": policy.dt * levels[-1].step_share}
+            options["dt"] = policy.dt * levels[-1].step_share
             with progress_bar("slopes", progress) as report:
                 for number, slope in field_slopes(problem, kernel_family, widths, levels[-1], time, options):
                     finished.slopes[number] = slope
@@ -186,7 +186,7 @@ def _kernels(family: KernelFamily, width: float) -> Kernels:
         raise
 
 
-def _check_local(local: Problem | System, scheme: Scheme, kernels: Kernels) -> None:
+def _check_local(problem: Problem | System, scheme: Scheme, kernels: Kernels) -> None:
     """Refuse or doubt a study whose limit is not the run with `Dirac()`."""
     if isinstance(scheme, Characteristics):
         raise ValueError(
@@ -194,9 +194,11 @@ def _check_local(local: Problem | System, scheme: Scheme, kernels: Kernels) -> N
             "(--reference exact) or cell averages, or use Muscl()."
         )
     named = (
-        kernels if isinstance(kernels, Mapping) else dict.fromkeys(getattr(local, "averages", [""]), kernels)
+        kernels
+        if isinstance(kernels, Mapping)
+        else dict.fromkeys(getattr(problem, "averages", [""]), kernels)
     )
-    if isinstance(local, System) and any(local.averages[name].gradient for name in named):
+    if isinstance(problem, System) and any(problem.averages[name].gradient for name in named):
         raise ValueError(
             "the gradient of an average tends to that of the density, so the local limit is a diffusion equation. To "
             "measure the distance to a solution that you have, pass it as reference=."

@@ -33,6 +33,28 @@ def test_any_family_and_order_of_widths_matches_numpy():
     )
 
 
+def test_the_average_of_a_small_wave_has_the_distances_of_the_linearised_law():
+    """A kernel multiplies the wave by its Fourier transform. The squared density is sensed, so J′ = 2·mean."""
+    mean, size, k, widths = 0.5, 1e-4, 2 * np.pi, np.array([0.2, 0.1])
+    wave = lambda x, t=0: mean + size * jnp.sin(k * (x - t * (1 - 3 * mean**2)))
+    ring = nl.presets.look_ahead().replace(
+        speed=lambda c: 1 - c, sensed=lambda rho: rho**2, initial=wave, domain=(0, 1)
+    )
+    options = {
+        "time": 0.2,
+        "cells": 100,
+        "scheme": nl.Godunov(),
+        "of": "average",
+        "reference": lambda x: wave(x, 0.2),
+    }
+    table = nl.limit_table(ring, nl.LookAhead, widths, refinements=1, **options)
+    transform = np.expm1(1j * k * widths) / (1j * k * widths)
+    gain = np.exp(-0.2j * k * 2 * mean**2 * (1 - transform))  # over that of the local law
+    expected = 2 / np.pi * size * np.abs(transform * gain - 1) * 2 * mean
+    np.testing.assert_allclose(table.distance, expected, rtol=0.002)
+    assert (np.abs(table.distance - expected) < table.error).all()
+
+
 def test_numerical_viscosity_is_not_called_resolved():
     """The equation's own distances are 0.106 and 0.071."""
     table = nl.limit_table(
