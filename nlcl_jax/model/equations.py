@@ -41,12 +41,17 @@ class Term(Tree):
 
 
 class BalanceLaw(Tree):
-    """The equation of one species, ∂t ρ + div(Σ f·v) = S + ε Δρ, and its boundary conditions."""
+    """The equation of one species, ∂t ρ + div(Σ f·v) = S + div(D ∇ρ), and its boundary conditions."""
 
     terms: tuple[tuple[Term, ...], ...]  # [axis][term]
     source: TracedFunction | None
-    diffusion: Scalar | None
+    diffusion: Scalar | None  # D, if it is a number other than zero
     sides: Sides
+    diffusivity: TracedFunction | None = None  # D(t, x, ρ), if it is a function
+
+    @property
+    def diffuses(self) -> bool:
+        return self.diffusion is not None or self.diffusivity is not None
 
 
 class NonlocalTerm(Tree):
@@ -94,7 +99,7 @@ class Equations(Tree):
         for one in self.species:
             terms = [term for along in one.terms for term in along]
             found += [("flux", term.flux) for term in terms] + [("speed", term.speed) for term in terms]
-            found += [("source", one.source)]
+            found += [("source", one.source), ("diffusion", one.diffusivity)]
             found += [("boundary", boundary_data(side)) for pair in one.sides for side in pair]
         return [(name, fn) for name, fn in found if isinstance(fn, TracedFunction)]
 
@@ -201,10 +206,14 @@ class _Translator:
         pairs = zip(*(t if isinstance(t, tuple) else (t,) for t in (one.flux, one.speed)), strict=True)
         sides = sides_by_axis(one.boundary or getattr(self.system, "boundary", None), self.axes)
         source = f"source(t, x, rho, {'c' if self.system else 'r'}){of}"
+        constant, diffusivity = one.diffusion, None
+        if callable(constant):
+            constant, diffusivity = Zero(), self.trace(constant, f"diffusion(t, x, rho){of}", "t x own")
         return BalanceLaw(
             terms=tuple(zip(*(self.terms(flux, speed, of) for flux, speed in pairs), strict=True)),
             source=None if one.source is None else self.trace(one.source, source, "t x rho c"),
-            diffusion=None if isinstance(one.diffusion, Zero) else one.diffusion,
+            diffusion=None if isinstance(constant, Zero) else constant,
+            diffusivity=diffusivity,
             sides=tuple((self.side(a), self.side(b)) for a, b in sides),
         )
 

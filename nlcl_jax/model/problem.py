@@ -1,4 +1,4 @@
-"""The Cauchy problem ∂t ρ + div(f(t, x, ρ) · v(J(ρ) ∗ η)) = S + ε Δρ, for one density."""
+"""The Cauchy problem ∂t ρ + div(f(t, x, ρ) · v(J(ρ) ∗ η)) = S + div(D ∇ρ), for one density."""
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from nlcl_jax.model.functions import Function, as_pytree
 from nlcl_jax.model.initial import CheckedInitial, Initial, checked_datum
 from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.model.plane_kernels import PlaneKernel, checked_kernel, kernel_in
-from nlcl_jax.model.system import Replaceable, System
+from nlcl_jax.model.system import Replaceable, System, checked_diffusion
 
 
 class Problem(Replaceable):
@@ -33,7 +33,8 @@ class Problem(Replaceable):
         boundary: one boundary for all sides, or a pair for each axis, nested as `domain` is.
         sensed: J(rho), the quantity that the kernel averages. None is the density itself.
         source: S(t, x, rho, r).
-        diffusion: ε, a number that is not negative.
+        diffusion: D, a number or a function D(t, x, rho) of its own density. It is not negative, and may vanish
+            on an interval or jump.
         obstacles: the cells that are solid.
     """
 
@@ -45,7 +46,7 @@ class Problem(Replaceable):
     boundary: Ends | tuple[Ends, Ends]
     sensed: Function | None
     source: Function | None
-    diffusion: Scalar
+    diffusion: Scalar | Function
     obstacles: Obstacles | None = None
 
     def __init__(
@@ -58,7 +59,7 @@ class Problem(Replaceable):
         boundary: Boundaries = Outflow(),  # noqa: B008 (immutable)
         sensed: Function | None = None,
         source: Function | None = None,
-        diffusion: Scalar = 0.0,
+        diffusion: Scalar | Function = 0.0,
         obstacles: Obstacles | None = None,
     ) -> None:
         self.domain = checks.domain(domain)
@@ -69,7 +70,7 @@ class Problem(Replaceable):
         self.speed = as_pytree(speed, "speed")
         self.sensed = None if sensed is None else as_pytree(sensed, "sensed")
         self.source = None if source is None else as_pytree(source, "source")
-        self.diffusion = checks.diffusion(diffusion)
+        self.diffusion = checked_diffusion(diffusion)
         self.boundary = checked_sides(boundary, axes)
         self.initial = checked_datum(initial, checks.intervals(self.domain))
         self.obstacles = checked_obstacles(obstacles)

@@ -1,4 +1,4 @@
-"""Systems of balance laws: ∂t ρᵢ + div(fᵢ(t, x, ρᵢ) · vᵢ(t, x, c)) = Sᵢ(t, x, ρ, c) + εᵢ Δρᵢ, with cₖ = ηₖ ∗ Jₖ."""
+"""Systems: ∂t ρᵢ + div(fᵢ(t, x, ρᵢ) · vᵢ(t, x, c)) = Sᵢ(t, x, ρ, c) + div(Dᵢ ∇ρᵢ), with cₖ = ηₖ ∗ Jₖ."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -23,6 +23,10 @@ class Replaceable(Printed):
         return dataclasses.replace(self, **changes)
 
 
+def checked_diffusion(given: Scalar | Function) -> Scalar | Function:
+    return as_pytree(given, "diffusion") if callable(given) else checks.diffusion(given)
+
+
 class Species(Replaceable):
     """One density of a `System`, and its equation. Its functions are called one point at a time.
 
@@ -33,7 +37,8 @@ class Species(Replaceable):
             `speed` may be tuples of equal length, for the sum of their products.
         initial: `Steps(...)`, a number, a function of x, or an array of cell averages.
         source: S(t, x, rho, c), where `rho` is the dict of densities.
-        diffusion: ε, a number that is not negative.
+        diffusion: D, a number or a function D(t, x, rho) of its own density. It is not negative, and may vanish
+            on an interval or jump.
         boundary: takes the place of the system's, for this species.
     """
 
@@ -41,7 +46,7 @@ class Species(Replaceable):
     speed: Function | tuple[Function, ...]
     initial: CheckedInitial
     source: Function | None
-    diffusion: Scalar
+    diffusion: Scalar | Function
     boundary: Boundaries | None
 
     def __init__(
@@ -50,7 +55,7 @@ class Species(Replaceable):
         speed: Function | tuple[Function, ...],
         initial: Initial,
         source: Function | None = None,
-        diffusion: Scalar = 0.0,
+        diffusion: Scalar | Function = 0.0,
         boundary: Boundaries | None = None,
     ) -> None:
         lengths = [len(terms) if isinstance(terms, tuple | list) else None for terms in (flux, speed)]
@@ -65,7 +70,7 @@ class Species(Replaceable):
         )
         self.initial = checked_datum(initial)
         self.source = None if source is None else as_pytree(source, "source")
-        self.diffusion = checks.diffusion(diffusion)
+        self.diffusion = checked_diffusion(diffusion)
         self.boundary = boundary
 
 

@@ -149,9 +149,8 @@ def _instability(solution: Solution, scheme: Scheme, monitor: Monitor) -> str:
             f" The sources make two species oscillate, and steps of dt = {dt:.6g} have inflated that by a factor of "
             f"{np.exp(min(float(monitor.inflated), 99)):.3g}. Muscl() and Weno5() inflate it far less."
         )
-    shares = {
-        name: float(np.max(monitor.cfl[name])) for name in ("source", "diffusion") if name in monitor.cfl
-    }
+    parts = lambda name: [float(np.max(part)) for key, part in monitor.cfl.items() if key.startswith(name)]
+    shares = {name: sum(parts(name)) for name in ("source", "diffusion") if parts(name)}
     causes = "".join(f" The {name} accounts for {share:.3g}." for name, share in shares.items())
     return f" With dt = {dt:.6g} the CFL number reached {cfl:.3g}; the limit is {limit:.3g}.{causes}"
 

@@ -32,6 +32,7 @@ class Code(enum.IntEnum):
     CELL_EMPTIED = 10
     FLUX_TOO_WAVY = 11
     INFLOW_OVER_CAPACITY = 12
+    NEGATIVE_DIFFUSION = 13
 
 
 ADVICE = {
@@ -51,8 +52,9 @@ ADVICE = {
         "smaller dt=."
     ),
     Code.NON_FINITE: (
-        "a value became NaN or infinite. Check that the datum is finite, and that flux, speed, sensed, source and "
-        "boundary data are defined wherever the solution goes, for example by writing jnp.maximum(1 - r, 0) ** 1.5."
+        "a value became NaN or infinite. Check that the datum is finite, and that flux, speed, sensed, source, "
+        "diffusion and boundary data are defined wherever the solution goes, for example by writing "
+        "jnp.maximum(1 - r, 0) ** 1.5."
     ),
     Code.PARTICLES_CROSSED: (
         "particles crossed, or came closer than rounding can tell. Pass a smaller dt=; if that does not "
@@ -82,6 +84,10 @@ ADVICE = {
     Code.INFLOW_OVER_CAPACITY: (
         "an Inflow feeds more than the domain can take in, so the rest piles up in the end cell, past a jam. Lower "
         "the rate, or use Prescribed(density), which lets in only what there is room for."
+    ),
+    Code.NEGATIVE_DIFFUSION: (
+        "diffusion(t, x, rho) is negative for a density that the run met, and that equation has no stable solution. "
+        "Write it as jnp.maximum(D, 0)."
     ),
 }
 

@@ -11,7 +11,7 @@ from nlcl_jax.io.scenario.parts import Outflow
 from nlcl_jax.io.scenario.tables import BoundaryTable, File
 from nlcl_jax.io.spelling import suggest
 from nlcl_jax.model.boundaries import Boundaries, Boundary, Obstacles
-from nlcl_jax.model.checks import Domain
+from nlcl_jax.model.checks import Domain, Scalar
 from nlcl_jax.model.initial import Initial, Steps
 from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.model.plane_kernels import Kernels, PlaneKernel
@@ -60,6 +60,11 @@ class Builder:
     def law(self, formula: Formula, *arguments: str, own: str | None = None) -> Law:
         return Law(formula, self.values, *arguments, own=own)
 
+    def diffusion(self, formula: Formula, density: str, own: str | None = None) -> Law | Scalar:
+        """A number, unless it reads the time, the place or the density."""
+        constant = formula.names <= self.values.keys()
+        return formula(self.values) if constant else self.law(formula, "t", self.place, density, own=own)
+
     def datum(self, initial: Formula | Sequence[Sequence[Formula]] | None, table: str) -> Law | Steps:
         if initial is None:
             raise ValueError(missing(f"{table}.initial"))
@@ -100,7 +105,7 @@ class Builder:
             speed=self.law(table.speed, "r"),
             sensed=table.sensed and self.law(table.sensed, "rho"),
             source=table.source and self.law(table.source, "t", self.place, "rho", "r"),
-            diffusion=table.diffusion(self.values),
+            diffusion=self.diffusion(table.diffusion, "rho"),
             kernel=self.kernel(kernel),
             initial=self.datum(table.initial, "problem") if initial is None else initial,
             domain=domain,
@@ -126,7 +131,7 @@ class Builder:
                 initial=initial,
                 source=table.source
                 and self.law(table.source, "t", self.place, DENSITIES, AVERAGES, own=name),
-                diffusion=table.diffusion(self.values),
+                diffusion=self.diffusion(table.diffusion, name, own=name),
                 boundary=boundary,
             )
 

@@ -107,7 +107,7 @@ class ProblemTable(TomlTable):
     domain: Annotated[Domain | None, PlainValidator(extent)] = None
     initial: InitialEntry | None = None
     source: Annotated[Formula, formula_of("t", POINT, "rho", "r")] | None = Field(default=None, repr=False)
-    diffusion: Quantity = Field(default=Formula(0.0), repr=False)
+    diffusion: Annotated[Formula, formula_of("t", POINT, "rho")] = Field(default=Formula(0.0), repr=False)
 
 
 class SpeciesTable(TomlTable):
@@ -115,7 +115,7 @@ class SpeciesTable(TomlTable):
     speed: OneOrMore[SpeedFormula]
     initial: InitialEntry | None = None
     source: Annotated[Formula, formula_of("t", POINT, "rho", DENSITIES, AVERAGES)] | None = None
-    diffusion: Quantity = Formula(0.0)
+    diffusion: Annotated[Formula, formula_of("t", POINT, "rho", DENSITIES)] = Formula(0.0)
     boundary: BoundaryTable | None = None
 
     @model_validator(mode="after")
@@ -201,6 +201,11 @@ class File(TomlTable):
             )
         for name, species in self.species.items():
             others = self.species.keys() - {name}
+            for other in sorted(others & species.diffusion.names):
+                raise ValueError(
+                    f"species.{name}.diffusion uses the species {other}, but it has only its own density, {name}. "
+                    "For cross-diffusion, let the speed depend on the gradient of an average of the other."
+                )
             for other in sorted(others & {used for flux in species.flux for used in flux.names}):
                 raise ValueError(
                     f"species.{name}.flux uses the species {other}, but a flux has only its own density, {name}. "

@@ -63,7 +63,10 @@ def _points(equations: Equations, mesh: Mesh, solid: Mask) -> tuple[Point | None
         if location is None:
             return any(one.source and (sensed or one.source.degree(PLACE)) for one in equations.species)
         terms = (term for one in equations.species for term in one.terms[location])
-        return sensed or any(term.flux.degree(PLACE) or term.speed.degree(PLACE) for term in terms)
+        laws = [fn for term in terms for fn in (term.flux, term.speed)] + [
+            one.diffusivity for one in equations.species
+        ]
+        return sensed or any(fn and fn.degree(PLACE) for fn in laws)
 
     locations = *range(len(mesh.grids)), None
     return tuple(open_points(equations, mesh, solid, one) if read(one) else None for one in locations)
@@ -141,7 +144,7 @@ def assemble(
     coarse = [one.error for one in fields + shown if one.error is not None]
     blank = lambda: [jnp.zeros(mesh.shape(entry.location), dtype) for entry in rhs.entries]
     # With diffusion the step shrinks as h², and soon changes a density by less than float32 can hold.
-    minute = np.dtype(dtype) == np.float32 and any(one.diffusion is not None for one in equations.species)
+    minute = np.dtype(dtype) == np.float32 and any(one.diffuses for one in equations.species)
     return FiniteVolumeMethod(
         scheme=scheme,
         grids=grids,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int, PyTree
 
+from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.views import (
     ends,
     keep,
@@ -30,7 +31,7 @@ from nlcl_jax.numerics.methods.base import Method, Stability, StepResult
 from nlcl_jax.numerics.methods.right_hand_side import Rates, RightHandSide, Stage
 from nlcl_jax.numerics.operators.averages import FieldAverages
 from nlcl_jax.numerics.operators.coupling import can_swing
-from nlcl_jax.numerics.operators.diffusion import diffusion_rate
+from nlcl_jax.numerics.operators.diffusion import diffusion_rate, rate_per_diffusivity
 from nlcl_jax.numerics.operators.extrapolation import TimeExtrapolation
 from nlcl_jax.numerics.operators.faces import overfilled
 from nlcl_jax.numerics.operators.laws import extent, steady_sides, with_entry
@@ -77,13 +78,20 @@ class FiniteVolumeMethod(Method):
         ]
 
     @property
+    def _diffusivities(self) -> dict[int, TracedFunction]:
+        """Each D that is a function, by its species."""
+        return {i: one.diffusivity for i, one in enumerate(self.equations.species) if one.diffusivity}
+
+    @property
     def gradual(self) -> bool:
         # A fast stretch of road, or a steep source, meets a passing platoon for only a few steps.
         equations, formulas = self.equations, [fn for _, fn in self.equations.functions()]
         curved = not all(one.affine for one in self._transports())
         curved |= any(one.source and one.source.degree(STATE) > 1 for one in equations.species)
+        curved |= any(fn.degree(STATE) for fn in self._diffusivities.values())
         return (
             steady_sides(equations)
+            and not any(fn.may_jump(STATE) for fn in self._diffusivities.values())
             and not any(fn.degree(TIME) or (curved and fn.degree(PLACE)) for fn in formulas)
             and not saturating(equations, self.rhs.scheme.riemann)
         )
@@ -93,12 +101,15 @@ class FiniteVolumeMethod(Method):
         shape = lambda location: partial_maximum_shape(self.wide.shape(location))
         cfl = {f"flux {axis}": shape(axis) for axis in self._axes}
         cfl |= {"source": shape(None)} if self.equations.has_source else {}
-        cfl |= {"diffusion": ()} if any(one.diffusion is not None for one in self.equations.species) else {}
+        if self._diffusivities:
+            cfl |= {f"diffusion {axis}": shape(axis) for axis in self._axes}
+        elif any(one.diffuses for one in self.equations.species):
+            cfl["diffusion"] = ()
         like = partial(jax.ShapeDtypeStruct, dtype=self.dt.dtype)
         return Stability(
             {name: like(own) for name, own in cfl.items()},
             like(self.wide.cells) if can_swing(self.equations) else None,
-            jax.ShapeDtypeStruct((), jnp.int32) if self._inflows() else None,
+            jax.ShapeDtypeStruct((), jnp.int32) if self._inflows() or self._diffusivities else None,
         )
 
     def padded(self, mesh: Mesh, rho: Densities, t: Array) -> list[Padded]:
@@ -194,20 +205,43 @@ class FiniteVolumeMethod(Method):
             emptied = ((1 - 2 * end) * at_end(flux) < 0) & (old >= -rounding) & (new < -rounding)
             faults.append((emptied.any(), Code.CELL_EMPTIED))
             if self.equations.species[i].diffusion is None:  # which carries on whatever comes
-                faults.append(
-                    (overfilled(stage.faces[i][axis], flux, self.wide, axis, end), Code.INFLOW_OVER_CAPACITY)
-                )
+                full = overfilled(stage.faces[i][axis], flux, self.wide, axis, end)
+                if i in self._diffusivities:
+                    full &= ~at_end(stage.diffusion(i, axis).largest() > 0).any()
+                faults.append((full, Code.INFLOW_OVER_CAPACITY))
         return first_fault(*faults)
 
     def _flux_cfl(self, stages: Sequence[Stage]) -> dict[str, Values]:
         fastest = lambda axis: reduce(larger, [stage.signal(axis) for stage in stages])
         return {f"flux {axis}": self.dt / self.grids[axis].h * fastest(axis) for axis in self._axes}
 
+    @property
+    def _share(self) -> Float[Array, ""]:
+        """What a rate of the sources or the diffusion is multiplied by, to count in the CFL number."""
+        return self.dt * (self.rhs.scheme.limit / self.rhs.scheme.room(len(self.grids)))
+
+    def _diffusion_cfl(self, stages: Sequence[Stage], share: Array) -> dict[str, Values]:
+        # At a prescribed end only the differences of high order need a shorter step to be stable.
+        species, at_ends = self.equations.species, self.rhs.scheme.profile.degree > 1
+        if not self._diffusivities:
+            rate = diffusion_rate(self.equations, self.grids, at_ends, [one.diffusion for one in species])
+            return {} if rate is None else {"diffusion": share * jnp.asarray(rate, share.dtype)}
+
+        def rates(axis: int) -> Iterator[Values]:
+            for i, one in enumerate(species):
+                factor = rate_per_diffusivity(one, self.grids, at_ends)[axis]
+                if one.diffusion is not None:
+                    yield jnp.full(self.wide.shape(axis), factor * one.diffusion, share.dtype)
+                elif one.diffusivity is not None:
+                    yield from (factor * stage.diffusion(i, axis).largest() for stage in stages)
+
+        return {f"diffusion {axis}": share * reduce(larger, rates(axis)) for axis in self._axes}
+
     def _stability(self, stages: Sequence[Stage], before: Densities, after: Densities) -> Stability:
         scheme, first, growth = self.rhs.scheme, stages[0], None
         if self.gradual:  # it is seldom asked for, so it shares with the step only what lies in memory anyway
             stages = [first := Stage(first.rhs, first.padded, first.convolved, first.t)]
-        cfl, share = self._flux_cfl(stages), self.dt * (scheme.limit / scheme.room(len(self.grids)))
+        cfl, share = self._flux_cfl(stages), self._share
         if self.equations.has_source:
             cfl["source"] = share * first.sources.stiffness(self.dt)
             if (pole := first.sources.passes_a_pole(self.dt)) is not None:
@@ -215,10 +249,12 @@ class FiniteVolumeMethod(Method):
             growth = (
                 first.sources.false_growth(self.dt, len(scheme.stages)) if can_swing(self.equations) else None
             )
-        # At a prescribed end only the differences of high order need a shorter step to be stable.
-        if (rate := diffusion_rate(self.equations, self.grids, scheme.profile.degree > 1)) is not None:
-            cfl["diffusion"] = share * jnp.asarray(rate, share.dtype)
+        cfl |= self._diffusion_cfl(stages, share)
         fault = self._inflow_fault(first, before, after) if self._inflows() else None
+        if self._diffusivities:
+            signs = (first.diffusion(i, k).negative().any() for i in self._diffusivities for k in self._axes)
+            negative = reduce(jnp.logical_or, signs), Code.NEGATIVE_DIFFUSION
+            fault = first_fault(negative, (True, 0 if fault is None else fault))
         return Stability({name: partial_maximum(part) for name, part in cfl.items()}, growth, fault)
 
     def advance(self, state: CellState, t: Array, fraction: Array) -> StepResult:
@@ -265,9 +301,10 @@ class FiniteVolumeMethod(Method):
         wide = with_fields(self.rhs, mesh=self.wide)
         blocked = tuple(self.wide.blocked(one.sides, self.solid) for one in self.equations.species)
         stage = with_fields(self, blocked=blocked)._stage(wide, state.rho, t)
-        return reduce(
-            jnp.add, (larger(jnp.zeros_like(part), part).max() for part in self._flux_cfl([stage]).values())
+        cfl = self._flux_cfl([stage]) | (
+            self._diffusion_cfl([stage], self._share) if self._diffusivities else {}
         )
+        return reduce(jnp.add, (larger(jnp.zeros_like(part), part).max() for part in cfl.values()))
 
     def review(self, state: CellState) -> Int[Array, ""] | None:
         faults = []

@@ -18,7 +18,7 @@ from nlcl_jax.numerics.operators import faces, sources
 from nlcl_jax.numerics.operators.averages import AverageEntry, FieldAverages
 from nlcl_jax.numerics.operators.bounds import Bounds
 from nlcl_jax.numerics.operators.coupling import mutual
-from nlcl_jax.numerics.operators.diffusion import diffusive_flux
+from nlcl_jax.numerics.operators.diffusion import VaryingDiffusion, diffusive_flux
 from nlcl_jax.numerics.operators.faces import FaceStates
 from nlcl_jax.numerics.operators.laws import Averages, Laws
 from nlcl_jax.numerics.operators.sources import Piece, Sources
@@ -142,6 +142,10 @@ class Stage:
         """[species][axis]"""
         return [[self._face(axis, i) for axis in self._axes] for i in range(len(self.padded))]
 
+    def diffusion(self, i: int, axis: int) -> VaryingDiffusion:
+        """Of a species whose D is a function."""
+        return VaryingDiffusion(self._laws, self.rhs.mesh, i, self.padded[i], self.t, self.rhs.x(axis), axis)
+
     def _flux(self, i: int, axis: int) -> Values:
         rhs, own = self.rhs, self._laws.equations.species[i]
         flux = rhs.mesh.mean(rhs.scheme.flux(self.faces[i][axis]), axis)
@@ -149,6 +153,9 @@ class Stage:
             flux += diffusive_flux(
                 rhs.mesh, own, self.padded[i], self.t, axis, rhs.scheme.halo + 1, rhs.solid is not None
             )
+        if own.diffusivity is not None:
+            face = self.faces[i][axis] if rhs.scheme.riemann else None
+            flux += self.diffusion(i, axis).flux(rhs.scheme.halo + 1, rhs.solid is not None, face)
         return faces.with_ends(
             flux, rhs.mesh, own.sides[axis], axis, self._states[axis][i].closed, rhs.solid, self.t
         )

@@ -37,7 +37,7 @@ def extent(values: Values) -> Float[Array, "2"]:
     return jnp.stack([jnp.nanmin(values), jnp.nanmax(values)])
 
 
-def _read(fn: TracedFunction, t: Scalar, x: Anywhere) -> tuple[Scalar, Anywhere]:
+def read_by(fn: TracedFunction, t: Scalar, x: Anywhere) -> tuple[Scalar, Anywhere]:
     """Zeros in place of a t or an x that `fn` does not read, so that it is not mapped over them."""
     return t if fn.degree(TIME) else 0.0, x if fn.degree(PLACE) else (0.0,) * len(x)
 
@@ -53,14 +53,14 @@ def _on(fn: TracedFunction, t: Scalar, x: Anywhere, guards: tuple[Any, ...], *st
 
     found = jax.tree.leaves(guards, is_leaf=lambda node: isinstance(node, Guard))
     if not (found and has_roots(fn, STATE, AVERAGES)):
-        return pointwise(fn, *_read(fn, t, x), *each(Guard.__call__))
+        return pointwise(fn, *read_by(fn, t, x), *each(Guard.__call__))
     nudged = [each(partial(Guard.nudged, direction=direction)) for direction in (-1, 1)]
     share = float(jnp.finfo(found[0].slack.dtype).eps) / found[0].slack
 
     def held(t: Array, x: Point, states: tuple[Any, ...], nudged: list[tuple[Any, ...]]) -> Values:
         return held_inside(fn, (STATE, AVERAGES), (t, x, *states), [(t, x, *one) for one in nudged], share)
 
-    return pointwise(held, *_read(fn, t, x), each(Guard.__call__), nudged)
+    return pointwise(held, *read_by(fn, t, x), each(Guard.__call__), nudged)
 
 
 def steady_sides(equations: Equations) -> bool:
@@ -127,6 +127,7 @@ class Laws(Tree):
             return guard(
                 self.densities[i],
                 ([term.flux for term in terms[i]], STATE, lambda u: (u,)),
+                ([fn] if (fn := equations.species[i].diffusivity) else [], STATE, lambda u: (u,)),
                 (fields, (STATE, i), lambda u: (varied(u),)),
                 (sources, (STATE, i), lambda u: (varied(u), c)),
             )

@@ -65,7 +65,7 @@ def first_step(plan: Plan, resolution: Resolution) -> float:
         with eagerly():
             method = plan.method(resolution.start, 1.0)
             gradients = _gradients(method, jnp.asarray(resolution.start, method.dt.dtype))
-    norms, stiffness = sample_norms(equations, data, grids, *resolution.samples(), gradients)
+    norms, stiffness, diffusivities = sample_norms(equations, data, grids, *resolution.samples(), gradients)
     local = all(mean.dirac for mean in equations.averages)
     # Each axis takes its part of the CFL number, and so do the sources and the diffusion.
     steps = [
@@ -82,6 +82,6 @@ def first_step(plan: Plan, resolution: Resolution) -> float:
             scheme.default_dt(Norms(0, v, 0, v, v), grid, local)
             for v, grid in zip(speeds, grids, strict=True)
         ]
-    if rate := stiffness + float(diffusion_rate(equations, grids, at_ends=True) or 0.0):
+    if rate := stiffness + float(diffusion_rate(equations, grids, True, diffusivities) or 0.0):
         steps.append(_SHARE * scheme.room(len(grids)) / rate)
     return resolution.seeing(steps[0] if len(steps) == 1 else 1 / sum(1 / step for step in steps))

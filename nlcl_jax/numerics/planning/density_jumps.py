@@ -12,6 +12,7 @@ from nlcl_jax.backend.compiling import once
 from nlcl_jax.backend.derivatives import warn_on_derivative
 from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.formulas.jumps import ROUNDING, jumps_along
+from nlcl_jax.backend.formulas.piecewise import pieces
 from nlcl_jax.backend.formulas.sampling import Path
 from nlcl_jax.backend.formulas.stand_ins import members
 from nlcl_jax.backend.internals import may_have_derivative
@@ -62,7 +63,10 @@ def _range(
 
 def data_ranges(inputs: Inputs, layout: Layout, start: float, end: float) -> list[DataRange]:
     """For each member of a batch whose data are known. The laws are left out, so they may be traced."""
-    bare = tuple(with_fields(one, terms=(), source=None, diffusion=None) for one in inputs.equations.species)
+    bare = tuple(
+        with_fields(one, terms=(), source=None, diffusion=None, diffusivity=None)
+        for one in inputs.equations.species
+    )
     known = [
         own
         for own in members((with_fields(inputs.equations, species=bare), inputs.data))
@@ -86,6 +90,9 @@ def _readings(equations: Equations) -> Iterator[_Reading]:
             yield from (
                 _Reading("speed", term.speed, (STATE, *at), row, local) for at, row, local in averages
             )
+        # A jump at which the diffusive flux cuts its integral does no harm.
+        if (fn := one.diffusivity) and pieces(fn, STATE).within.jumps(fn.slots(STATE)):
+            yield _Reading("diffusion", fn, (STATE,), i, False)
         if one.source is not None:
             yield from (_Reading("source", one.source, (STATE, j), j, False) for j in species)
             yield from (

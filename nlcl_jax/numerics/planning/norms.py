@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from nlcl_jax.backend.compiling import once
 from nlcl_jax.backend.tracing import eagerly
+from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.equations import AVERAGES, PLACE, STATE, TIME, Equations, Term
 from nlcl_jax.model.functions import pointwise, with_slope
 from nlcl_jax.model.initial import Datum, PlaneProfile
@@ -79,6 +80,13 @@ def _term(
             varied = lambda value, k=k, e=e: laws.speed(term.speed, t, x, with_entry(c, k, e, value))
             others.append((with_slope(varied, c[k][e])[1], sensitivity))
     return _TermSamples(f, df, v, dv, others)
+
+
+def _diffusivity(laws: Laws, i: int, t: Array, faces: Sequence[Point]) -> list[Array]:
+    """D on [time, point, state] for each axis, if it is a function."""
+    fn, (least, top) = laws.equations.species[i].diffusivity, laws.densities[i]
+    share = np.linspace(0, 1, _STATES, dtype=t.dtype).reshape(1, 1, -1)
+    return [laws.flux(fn, i, t, x, least * (1 - share) + top * share) for x in faces] if fn else []
 
 
 def _norms(term: _TermSamples, size: float, guarded: bool) -> Norms:
@@ -188,6 +196,7 @@ def _sampled(
     return (
         found,
         stiffness,
+        [_diffusivity(laws, i, t, faces) for i in range(len(rho))],
         laws.densities,
         any(laws.average_guards),
         jnp.stack([jnp.isfinite(u).all() for u in rho]).all(),
@@ -202,15 +211,18 @@ def sample_norms(
     x: Sequence[np.ndarray],
     boundary_times: np.ndarray,
     gradients: dict[tuple[int, int], Slopes],
-) -> tuple[list[list[Norms]], float]:
-    """The norms of each species along each axis, and how fast the sources act, at the times `t` and near `x`."""
+) -> tuple[list[list[Norms]], float, list[Scalar | None]]:
+    """The norms of each species along each axis, how fast the sources act, and the largest D of each species.
+
+    They are sampled at the times `t` and near `x`.
+    """
     places = (tuple(own[:1] for own in x),) * (len(grids) + 1)
     if any(fn.degree(PLACE) for name, fn in equations.functions() if name != "boundary"):
         solid = None if equations.inside is None else solid_mask(equations.inside, grids, t.dtype)
         places = tuple(open_points(equations, grids, solid, x, axis) for axis in (*range(len(grids)), None))
     with eagerly(), jax.debug_nans(False):
         sampled = _sampled(equations, data, grids, t, places, boundary_times, gradients)
-    found, stiffness, ranges, guarded, numbers = jax.tree.map(np.asarray, sampled)
+    found, stiffness, diffusivities, ranges, guarded, numbers = jax.tree.map(np.asarray, sampled)
     if not numbers:
         raise ValueError(
             "initial or boundary gives NaN or infinity. Both must be finite wherever they are used."
@@ -227,4 +239,12 @@ def sample_norms(
             norms.append(
                 [_summed([_norms(term, max(top, -least), guarded) for term in terms]) for terms in own]
             )
-    return norms, float(stiffness)
+    largest = [one.diffusion for one in equations.species]
+    for i, own in enumerate(diffusivities):
+        for values in own:
+            if (values[..., 1:-1] != 0).any() or not np.isfinite(
+                values
+            ).all():  # it may set in at the very top
+                _require_bounded("diffusion", values, *ranges[i])
+            largest[i] = max(largest[i] or 0.0, float(values.max()))
+    return norms, float(stiffness), largest

@@ -160,7 +160,9 @@ class Resolution:
             grids = {_T: Samples(self.start, dt, 2 if alone else 1)}
             if name != "boundary":
                 grids |= zip(
-                    self.places, self._across(0.0 if name in ("flux", "speed") else 0.5), strict=True
+                    self.places,
+                    self._across(0.0 if name in ("flux", "speed", "diffusion") else 0.5),
+                    strict=True,
                 )
             if found := search(
                 fn, self.spans, partial(_unseen, tuple(grids.items()), None if alone else inside)

@@ -44,7 +44,7 @@ class Characteristics(Scheme):
             "the plane": equations.axes > 1,
             "several species": others,
             "a source": one.source,
-            "diffusion": one.diffusion is not None,
+            "diffusion": one.diffuses,
             "Obstacles": equations.obstacles,
             "other than one average": len(equations.averages) != 1,
             "the gradient of an average": any(mean.gradient for mean in equations.averages),
