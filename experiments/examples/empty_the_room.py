@@ -14,7 +14,7 @@ import numpy as np
 import nlcl_jax as nl
 
 TIMES = np.linspace(0, 8, 81)
-GUESS, RATE, STEPS = 0.1, 0.1, 5
+GUESS, RATE, STEPS = 0.1, 0.1, 12
 
 
 @partial(jax.jit, static_argnums=1)
@@ -33,9 +33,9 @@ def evaluate(avoid, per_unit):
     return jnp.interp(-np.log(0.01), -jnp.log(share), TIMES), share
 
 
-def main(per_unit=16, folder=Path("figures")):
+def main(per_unit=16, folder=Path("figures"), steps=STEPS):
     avoid, visited = GUESS, []
-    for _ in range(STEPS):
+    for _ in range(steps):
         (time, share), slope = evaluate(avoid, per_unit)
         visited.append((avoid, time, share))
         avoid -= RATE * float(slope)

@@ -41,7 +41,7 @@ def test_the_map_of_total_variation_holds_the_papers_three_kernels(tmp_path):
 
 def test_the_room_empties_sooner_and_the_descent_ends_at_a_minimum(tmp_path):
     example = load("empty_the_room")
-    best, times = example["main"](per_unit=8, folder=tmp_path)
+    best, times = example["main"](per_unit=8, folder=tmp_path, steps=5)
     loss = lambda avoid: example["evaluate"](avoid, 8)[0][0]
     assert times[-1] < 0.85 * times[0]
     assert loss(best) < min(loss(best - 0.02), loss(best + 0.02))
