@@ -2,7 +2,7 @@
 
 import sys
 from functools import partial
-from importlib import import_module
+from pkgutil import resolve_name
 from types import ModuleType
 
 # A module of a release, and the one that now holds its names. Both are inside `nlcl_jax`.
@@ -27,6 +27,8 @@ MOVED = {
 RENAMED: dict[str, str] = {
     "model.equations.Balance": "model.equations.BalanceLaw",
     "model.equations.Mean": "model.equations.NonlocalTerm",
+    "plotting.fits.plot_fit": "calibration.fits.result.Fit.plot",
+    "plotting.fits.plot_score": "calibration.fits.scores.Score.plot",
     "studies.theory.estimates.Bounds": "studies.theory.a_priori.APrioriBounds",
     "studies.theory.sampling.Norms": "studies.theory.suprema.Suprema",
 }
@@ -40,8 +42,7 @@ class _Former(ModuleType):
         now = RENAMED.get(f"{path}.{name}") or (path in MOVED and f"{MOVED[path]}.{name}")
         if not now or (name.startswith("__") and name != "__all__"):
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        module, _, name = now.rpartition(".")
-        return getattr(import_module(f"nlcl_jax.{module}"), name)
+        return resolve_name(f"nlcl_jax.{now}")
 
 
 def _former(name: str) -> ModuleType:
@@ -49,7 +50,8 @@ def _former(name: str) -> ModuleType:
         parent, _, own = name.rpartition(".")
         sys.modules[name] = module = _Former(name)
         module.__path__ = []
-        setattr(_former(parent), own, module)
+        if parent != "nlcl_jax.plotting":  # which is real, and is not imported until a picture is wanted
+            setattr(_former(parent), own, module)
     return sys.modules[name]
 
 

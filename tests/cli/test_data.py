@@ -40,7 +40,7 @@ def test_it_says_what_it_understood_and_draws_the_diagram(nlcl, monkeypatch):
     assert not result.err
     assert Path("flow-data.png").read_bytes().startswith(b"\x89PNG")
     diagram = drawn[0][0, 1]
-    assert (diagram.get_xlabel(), diagram.get_ylabel()) == ("density (veh/km)", "flow (veh/h)")
+    assert (diagram.get_xlabel(), diagram.get_ylabel()) == ("density [veh/km]", "flow [veh/h]")
     density, flow = np.ma.compress_rows(np.ma.masked_invalid(diagram.collections[0].get_offsets())).T
     np.testing.assert_allclose(flow, 15 * (200 - density))
 

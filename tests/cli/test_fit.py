@@ -1,10 +1,16 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import nlcl_jax as nl
+from nlcl_jax.calibration.fits.window import split
+from nlcl_jax.calibration.scenario.fit_table import fit_table
 from nlcl_jax.cli import main
+from nlcl_jax.io.scenario import read_scenario
+from tests.calibration.fits.traffic import DT, H, T, X, look_ahead
 
 US101 = Path(__file__).parents[2] / "experiments" / "examples" / "us101.toml"
 ROAD = """version = 1
@@ -30,29 +36,33 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("NLCL_CACHE", "off")
 
 
-def test_the_us101_scenario_fits_a_field_of_that_shape(capsys):
-    """The field is a NumPy upwind run in vehicles per foot, with a length beyond the scenario's bound."""
-    h, vmax, rho_max = 6.096, 16.0, 450.0
-    weights = -np.diff((1 - np.arange(18) / 17) ** 2)
-    rho = 200 + 120 * np.sign(np.sin(np.arange(2000) ** 1.2 / 150))
-    columns = []
-    for _ in range(360):
-        columns.append(rho[1000:1104] * 0.3048 / 1000)
-        for _ in range(25):
-            flux = rho * vmax * (1 - np.correlate(np.r_[rho[1:], rho[:17]], weights) / rho_max)
-            rho = rho - 0.2 / h * (flux - np.roll(flux, 1))
-    np.savetxt("field.txt", np.transpose(columns) + np.random.default_rng(0).normal(0, 3e-4, (104, 360)))
+def test_the_us101_scenario_takes_the_documented_values_from_a_field_of_that_shape():
+    """Each value, in vehicles per foot, tells its row and column."""
+    rows, columns = np.mgrid[:104, :360]
+    np.savetxt("field.txt", (1000 * rows + columns) * 0.3048 / 1000)
+    table = fit_table(read_scenario(US101))
+    data = nl.read_measurements("field.txt", **dict(table.data) | {"skip": (0, 0)}).window(x=table.positions)
+    training, held_out = split(data, table.train, table.test, table.ends, None)
+    np.testing.assert_allclose(training.data.rho[[0, -1], [0, -1]], [2_008, 102_176])
+    np.testing.assert_allclose(held_out.data.rho[[0, -1], [0, -1]], [2_188, 102_357])
+    assert held_out.target.rho.size == 14_196
 
-    Path("us101.toml").write_text(US101.read_text().replace("[fit]\n", "[fit]\nstarts = 1\nlocal = false\n"))
-    assert main(["fit", "us101.toml", "field.txt", "--out", "fit.json", "--plot", "fit.png"]) == 0
+
+def test_the_example_is_fitted_to_its_own_run_and_a_bound_and_the_grid_are_named(nlcl):
+    """On so few cells the scheme's viscosity stands in for some of the look-ahead."""
+    text = nlcl("example fit").out.replace("test = [30, 45]", "starts = 1\nlocal = false")
+    Path("fit.toml").write_text(text.replace("vmax = [10, 40]", "vmax = [10, 24]"))
+    (command,) = re.findall(r"nlcl (run .*?) +#", text)
+    nlcl(command)
+    said = nlcl("fit fit.toml day.nc --cells 12 --out fit.json --plot fit.png")
     report = json.loads(Path("fit.json").read_text())
-    assert report["parameters"] == pytest.approx({"vmax": vmax, "rho_max": rho_max, "length": 97}, rel=0.05)
-    assert report["on_bound"] == {"length": "upper"}
-    assert report["test"]["rmse"] < report["test"]["interpolation"] < report["test"]["constant"]
+    assert report["on_bound"] == {"vmax": "upper"}
+    assert report["train"]["rmse"] < report["train"]["constant"] / 4
+    assert re.match(r"Converged, BUT a grid of 25 cells moves length from", said.out)
+    assert "on its upper bound" in said.out
+    assert said.out.endswith("wrote fit.json, fit.png\n")
+    assert not said.err and "computed in float64 on " in said.out
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
-    output = capsys.readouterr()
-    assert "on its upper bound" in output.out
-    assert not output.err and "computed in float64 on " in output.out
 
 
 def write(table):
@@ -68,12 +78,26 @@ def test_a_parameter_that_moves_a_jump_is_warned_of(capsys):
     assert "vmax stands in a comparison" in capsys.readouterr().err
 
 
-def test_a_fit_cut_short_reports_its_kernel_and_exits_with_3(capsys):
-    write("kernel = true\nmax_evaluations = 1\nlocal = false\nstarts = 1\n")
-    assert main(["fit", "road.toml", "data.csv"]) == 3
-    output = capsys.readouterr().out
-    assert "NOT converged" in output
-    assert "values = [5, 5]" in output
+def test_a_tabulated_kernel_is_recovered_and_a_fit_cut_short_exits_with_3(nlcl):
+    ahead = np.array([0.2, 0.5, 0.3, 0.0])  # the mass of each pair of cells
+    field = look_ahead(0.8, np.repeat(ahead / 2, 2))
+    np.savez("data.npz", t=T, x=X, rho=field + np.random.default_rng(0).normal(0, 0.005, field.shape))
+    text = ROAD.replace("[1, 1]", "[1, 1, 1, 1]") + "kernel = true\nends = [1, 8]\nrefine = false\n"
+    command = f"fit road.toml data.npz --set vmax=0.8 --dt {DT} --out fit.json"
+
+    Path("road.toml").write_text(text)
+    assert "No window was held out" in nlcl(command).out
+    result = nl.read_fit("fit.json")
+    np.testing.assert_allclose(2 * H * result.kernel.values[::-1], ahead, atol=0.02)
+    lower, upper = np.array(list(result.intervals.values())).T
+    assert ((lower <= result.kernel.values) & (result.kernel.values <= upper) & (upper - lower < 5)).all()
+    assert result.train.local > 2 * result.train.rmse
+
+    Path("road.toml").write_text(text + "max_evaluations = 1\nlocal = false\n")
+    said = nlcl(command, 3)
+    assert "NOT converged" in said.out
+    assert "values = [5, 5, 5, 5]" in said.out
+    assert json.loads(Path("fit.json").read_text())["converged"] is False
 
 
 @pytest.mark.parametrize(

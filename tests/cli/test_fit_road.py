@@ -37,6 +37,7 @@ lanes = 3
 ramps = [[95, 125], [245, 265, -150]]
 match = "both"
 local = false
+refine = false
 starts = 1
 [fit.bounds]
 vmax = [10, 25]
@@ -88,7 +89,7 @@ def test_lanes_and_a_ramp_are_learned_written_as_a_scenario_and_used_on_another_
         "predict fit.json tuesday-density.npy --speed tuesday-speed.npy --window 40 60 -o p.json --plot p.png"
     )
     prediction = json.loads(Path("p.json").read_text())
-    assert "t from 41 to 60" in said.out
+    assert "t from 41 to 60" in said.out and said.out.endswith("wrote p.json, p.png\n")
     assert prediction["rmse"] < 0.1 < 5 < prediction["tuned"]
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from nlcl_jax.calibration.fits.window import Field, measured
 from nlcl_jax.calibration.measurements import Measurements
+from nlcl_jax.io.cf import with_unit
 from nlcl_jax.plotting.figures import DENSITY, Panels, draw_map, flat, new_axes
 
 
@@ -15,7 +16,7 @@ def plot_fields(
     if axes.size != 3:
         raise ValueError(f"ax must be three axes, for the three fields, not {axes.size}.")
     seen = measured(data, quantity)
-    named = lambda label, key: f"{label} ({data.units[key]})" if key in data.units else label
+    named = lambda label, key: with_unit(label, data.units.get(key))
     label, residual = named(DENSITY if quantity == "density" else quantity, quantity), modelled - seen
     shared = {"vmin": np.nanmin([seen, modelled]), "vmax": np.nanmax([seen, modelled])}
     largest = np.abs(np.nan_to_num(residual)).max() or 1.0
@@ -25,7 +26,7 @@ def plot_fields(
         (
             f"residual, RMSE {rmse:.4g}",
             residual,
-            "modelled − measured",
+            named("modelled − measured", quantity),
             {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest},
         ),
     )

@@ -82,7 +82,12 @@ class Runs:
             fields, status = self._run(u, given | {self.boundary: own}, *rest)
             return {quantity: fields[quantity] for quantity in match}, (fields, status)
 
-        return jax.vmap(jax.jacfwd(twice, has_aux=True))(batch, data)
+        linearised = jax.jacfwd(twice, has_aux=True)
+        if len(batch) > 1:
+            return jax.vmap(linearised)(batch, data)
+        # Batching a run takes about as long as tracing it, which one start can spare.
+        alone = linearised(*jax.tree.map(lambda values: values[0], (batch, data)))
+        return jax.tree.map(lambda values: values[None], alone)
 
     def linearise(
         self, batch: Matrix, data: Given, window: TimeWindow, dt: float, match: tuple[str, ...]

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter, DateFormatter
 
 from nlcl_jax.calibration.surveys.survey import QUANTITIES, Survey
+from nlcl_jax.io.cf import with_unit
 from nlcl_jax.plotting.figures import COLOUR_MAP, draw_map
 
 MAX_POINTS = 50_000
@@ -13,7 +14,7 @@ MAX_POINTS = 50_000
 
 def _label(survey: Survey, name: str, text: str | None = None) -> str:
     unit = survey.units[name].name if name in survey.units else ""
-    return (text or name) + f" ({'veh per interval' if unit == 'veh' else unit})" * bool(unit)
+    return with_unit(text or name, "veh per interval" if unit == "veh" else unit)
 
 
 def _draw_field(ax: Axes, survey: Survey, name: str) -> None:

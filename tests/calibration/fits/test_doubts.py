@@ -45,6 +45,21 @@ def test_a_fault_is_said_and_warned_of(change, words):
     assert words in clause
 
 
+@pytest.mark.parametrize(
+    ("fine", "covered", "worse", "doubted"),
+    [
+        (22, False, 0.9, True),
+        (20.5, False, 0.9, False),
+        (22, True, 0.9, False),
+        (22, False, 3, False),
+        (30, False, 3, True),
+    ],
+)
+def test_a_move_on_a_finer_grid_counts_if_it_fits_as_well_or_is_a_leap(fine, covered, worse, doubted):
+    clause = doubts.grid_bound({"vmax": doubts.Move(20, 20, fine, covered)}, worse, 61)
+    assert (clause or "").startswith(f"a grid of 61 cells moves vmax from 20 to {fine}") == doubted
+
+
 def test_ripples_that_ride_with_the_cars_do_not_hide_the_waves_of_a_jam():
     jam = 0.5 + 0.2 * np.sin(6 * (T[:, None] + 2 * X))
     assert review(measured=jam + 0.04 * np.sin(50 * (T[:, None] - X)), modelled=jam) == ()

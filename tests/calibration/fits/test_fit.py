@@ -1,4 +1,3 @@
-import json
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +44,7 @@ def test_a_healthy_fit_has_no_doubts_and_its_kernel_beats_the_local_law(fitted):
     assert fitted.train.local > 1.5 * fitted.train.rmse
     assert f"held-out RMSE of density by {fitted.test.rmse / fitted.test.local - 1:+.1%}." in str(fitted)
     assert fitted.local.parameters["vmax"] != fitted.parameters["vmax"]
+    assert fitted.doubts == ()  # although a finer grid has less viscosity than the scheme that made the data
     assert fitted.intervals["idle"] == (0, 1)
     assert fitted.intervals["vmax"][0] < 0.8 < fitted.intervals["vmax"][1] < 0.85
 
@@ -97,40 +97,10 @@ def test_uneven_detectors_are_interpolated_in_time_and_space():
     setting = window.grid.setting(window.given["density"])
     np.testing.assert_allclose(window.grid.sample(setting["initial"][None])[0], plane(0, x[2:5]))
     np.testing.assert_allclose(between_ends(window, "density"), rho[1:, 2:5])
+    at = lambda end: jax.jit(lambda t, x: end(t, x))
     left, right = (side.value for side in setting["boundary"])
-    np.testing.assert_allclose(left(1.2, jnp.array([-5, 0.7, 2])), plane(1.2, np.array([0, 0.7, 2])))
-    np.testing.assert_allclose(right(6.0, jnp.array([9.5, 11.1, 20])), plane(6, np.array([9.5, 11.1, 12])))
-
-
-def test_a_tabulated_kernel_is_recovered():
-    ahead = np.array([0.2, 0.5, 0.3, 0.0])  # the mass of each pair of cells
-    first = nl.Tabulated(np.ones(4), -8 * H, 0)
-    result = nl.fit(
-        road(),
-        measure(look_ahead(0.8, np.repeat(ahead / 2, 2))),
-        nl.Godunov(),
-        kernel=first,
-        ends=ENDS,
-        dt=DT,
-    )
-    assert result.converged
-    np.testing.assert_allclose(2 * H * result.kernel.values[::-1], ahead, atol=0.02)
-    assert "No window was held out" in str(result)
-    lower, upper = np.array(list(result.intervals.values())).T
-    assert ((lower <= result.kernel.values) & (result.kernel.values <= upper) & (upper - lower < 5)).all()
-    assert result.train.local > 2 * result.train.rmse
-
-
-def test_a_model_that_turns_nan_short_of_the_truth_does_not_converge(tmp_path):
-    model = lambda vmax: road(vmax + 0 * jnp.sqrt(0.6 - vmax))
-    result = nl.fit(
-        model, DATA, nl.Godunov(), bounds={"vmax": (0.1, 1)}, train=(0, 0.5), ends=ENDS, starts=1, local=False
-    )
-    assert not result.converged
-    assert "non_finite" in result.message
-    assert result.parameters["vmax"] == pytest.approx(0.6, abs=1e-3)
-    result.save(tmp_path / "fit.json")
-    assert json.loads((tmp_path / "fit.json").read_text())["converged"] is False
+    np.testing.assert_allclose(at(left)(1.2, np.array([-5, 0.7, 2])), plane(1.2, np.array([0, 0.7, 2])))
+    np.testing.assert_allclose(at(right)(6.0, np.array([9.5, 11.1, 20])), plane(6, np.array([9.5, 11.1, 12])))
 
 
 def test_the_plot_shows_the_three_fields(fitted):

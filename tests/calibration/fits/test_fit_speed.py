@@ -32,7 +32,7 @@ def lane(w, rho_max=150.0):
 
 def test_speed_alone_gives_the_wave_speed_and_the_density_that_was_never_measured():
     rho, speed = queue()
-    choices = {"match": "speed", "boundary": "speed", "lanes": lanes, "starts": 1, "dt": 0.4}
+    choices = {"match": "speed", "boundary": "speed", "lanes": lanes, "starts": 1, "dt": 0.4, "refine": False}
     fit = nl.fit(lane, nl.Measurements(T, X, None, speed), nl.Godunov(), bounds={"w": (2, 12)}, **choices)
     assert (fit.verdict, fit.local, fit.train.values) == ("Converged.", None, 0)
     assert fit.parameters["w"] == pytest.approx(5, rel=1e-3)

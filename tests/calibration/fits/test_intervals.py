@@ -1,6 +1,7 @@
 """Nominal 90% intervals on made-up data. `python -m tests.calibration.fits.test_intervals` runs the larger study."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
@@ -37,24 +38,35 @@ def biased(random):
     return correlated(random) + 0.5 * random.standard_normal(X.size)
 
 
+# Beyond vmax = 1.1 the model is NaN.
+UNKNOWNS = Unknowns(
+    lambda vmax, length: road(vmax + 0 * jnp.sqrt(1.1 - vmax), length),
+    parameter_ranges({"vmax": (0.2, 1.2), "length": (0.02, 0.2)}, TRUTH),
+)
+RUNS = Runs(UNKNOWNS.site, nl.Godunov(), "density", {"reach": UNKNOWNS.reach()})
+
+
+def search(field):
+    """The steps of `nl.fit`, which share here one compiled run."""
+    window, _ = split(nl.Measurements(T, X, field), None, None, ENDS, None)
+    misfit = Misfit(RUNS, UNKNOWNS, window, ("density",))
+    return minimise(misfit, UNKNOWNS.starts(1), UNKNOWNS.bounds, StepPolicy(DT, None), 50), misfit
+
+
 def coverage(cases, count):
     """For each field and noise, how often our interval holds the truth, and how often a naive one does.
 
-    These are the steps of `nl.fit`, which share here one compiled run. The datum and the ends are noisy too.
+    The datum and the ends are noisy too.
     """
-    unknowns = Unknowns(road, parameter_ranges({"vmax": (0.2, 1.2), "length": (0.02, 0.2)}, TRUTH))
-    runs = Runs(unknowns.site, nl.Godunov(), "density", {"reach": unknowns.reach()})
     random = np.random.default_rng(0)
 
     def covers(field, noise):
-        window, _ = split(nl.Measurements(T, X, field + 0.01 * noise(random)), None, None, ENDS, None)
-        misfit = Misfit(runs, unknowns, window, ("density",))
-        found = minimise(misfit, unknowns.starts(1), unknowns.bounds, StepPolicy(DT, None), 50)
-        best, widths = found.best, Spread(found, misfit, unknowns.bounds).half_widths()
+        found, misfit = search(field + 0.01 * noise(random))
+        best, widths = found.best, Spread(found, misfit, UNKNOWNS.bounds).half_widths()
         naive = 1.645 * np.sqrt(
             np.diag(np.linalg.inv(best.jacobian.T @ best.jacobian)) * best.cost / best.compared
         )
-        return np.abs(best.u - unknowns.first) < [widths, naive]
+        return np.abs(best.u - UNKNOWNS.first) < [widths, naive]
 
     return [np.mean([covers(field, noise) for _ in range(count)], axis=0) for field, noise in cases]
 
@@ -64,6 +76,14 @@ def test_intervals_cover_the_truth_about_nine_times_in_ten_where_naive_ones_do_n
     ((ours, naive),) = coverage([(look_ahead(stirred=True), correlated)], 50)
     assert (np.abs(ours - 0.9) < 0.085).all()  # two standard errors
     assert (naive < 0.5).all()
+
+
+@pytest.mark.optimised
+def test_a_model_that_turns_nan_short_of_the_truth_does_not_converge():
+    found, _ = search(look_ahead(1.18))
+    assert not found.converged
+    assert "non_finite" in found.message
+    assert UNKNOWNS.values(found.best.u)["vmax"] == pytest.approx(1.1, abs=1e-3)
 
 
 def spread_of(columns, noise):
