@@ -44,6 +44,10 @@ class _Former(ModuleType):
             raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
         return resolve_name(f"nlcl_jax.{now}")
 
+    def __dir__(self) -> list[str]:
+        now = MOVED.get(self.__name__.removeprefix("nlcl_jax."))
+        return dir(resolve_name(f"nlcl_jax.{now}")) if now else []
+
 
 def _former(name: str) -> ModuleType:
     if name not in sys.modules:

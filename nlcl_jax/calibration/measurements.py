@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
+SpaceTime = Float[np.ndarray, "time position"]
+
 
 def _clock(values: ArrayLike) -> Shaped[np.ndarray, "..."] | None:
     """The values as NumPy's dates or durations, if they are dates or durations of any kind."""
@@ -92,7 +94,7 @@ def _placed(values: Any, t: ArrayLike, x: ArrayLike) -> Any:
 
 def _field(
     name: str, values: ArrayLike, t: Float[np.ndarray, " time"], x: Float[np.ndarray, " position"]
-) -> Float[np.ndarray, "time position"]:
+) -> SpaceTime:
     """The values as floats with NaN for the missing ones, in the order of rising t and x."""
     field: np.ndarray = np.asarray(np.ma.asarray(values, dtype=float).filled(np.nan))
     if field.shape != (t.size, x.size):

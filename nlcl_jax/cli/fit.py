@@ -16,7 +16,7 @@ from nlcl_jax.cli.written import picture, write_files
 Data = Annotated[Path, typer.Argument(metavar="DATA", help="A file of measurements; see `nlcl data`.")]
 Speed = Annotated[Path | None, typer.Option(metavar="FILE", help="A second file, of measured speed.")]
 Flow = Annotated[Path | None, typer.Option(metavar="FILE", help="A second file, of measured flow.")]
-Report = Annotated[
+ReportFile = Annotated[
     Path | None, typer.Option("--out", "-o", metavar="FILE", help="Save the report as a .json file.")
 ]
 Picture = Annotated[
@@ -49,7 +49,7 @@ def fit(
     data: Data,
     speed: Speed = None,
     flow: Flow = None,
-    out: Report = None,
+    out: ReportFile = None,
     plot: Picture = None,
     fitted: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the fitted model as a .toml scenario to run.")

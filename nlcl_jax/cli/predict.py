@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from nlcl_jax.cli.computing import where_computed
-from nlcl_jax.cli.fit import Data, Flow, Picture, Report, Speed, check_outputs
+from nlcl_jax.cli.fit import Data, Flow, Picture, ReportFile, Speed, check_outputs
 from nlcl_jax.cli.written import picture, write_files
 
 
@@ -20,7 +20,7 @@ def predict(
         tuple[float, float] | None,
         typer.Option(metavar="FIRST LAST", help="The times to predict. [default: all]"),
     ] = None,
-    out: Report = None,
+    out: ReportFile = None,
     plot: Picture = None,
 ) -> None:
     """Run a fitted model on another window or day, and score it.

@@ -49,16 +49,16 @@ def test_the_us101_scenario_takes_the_documented_values_from_a_field_of_that_sha
 
 
 def test_the_example_is_fitted_to_its_own_run_and_a_bound_and_the_grid_are_named(nlcl):
-    """On so few cells the scheme's viscosity stands in for some of the look-ahead."""
+    """On so few cells the scheme's viscosity slows the fitted traffic."""
     text = nlcl("example fit").out.replace("test = [30, 45]", "starts = 1\nlocal = false")
-    Path("fit.toml").write_text(text.replace("vmax = [10, 40]", "vmax = [10, 24]"))
+    Path("fit.toml").write_text(text.replace("[40, 400]", "[40, 200]"))
     (command,) = re.findall(r"nlcl (run .*?) +#", text)
     nlcl(command)
-    said = nlcl("fit fit.toml day.nc --cells 12 --out fit.json --plot fit.png")
+    said = nlcl("fit fit.toml day.nc --cells 20 --dt 1 --out fit.json --plot fit.png")
     report = json.loads(Path("fit.json").read_text())
-    assert report["on_bound"] == {"vmax": "upper"}
+    assert report["on_bound"] == {"length": "upper"}
     assert report["train"]["rmse"] < report["train"]["constant"] / 4
-    assert re.match(r"Converged, BUT a grid of 25 cells moves length from", said.out)
+    assert re.match(r"Converged, BUT a grid of 41 cells moves vmax from", said.out)
     assert "on its upper bound" in said.out
     assert said.out.endswith("wrote fit.json, fit.png\n")
     assert not said.err and "computed in float64 on " in said.out

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nlcl_jax.calibration.fits.scores import RIVALS, Score
-from nlcl_jax.calibration.fits.window import Field, measured
+from nlcl_jax.calibration.fits.window import measured
+from nlcl_jax.calibration.measurements import SpaceTime
 from nlcl_jax.model.kernels import Kernel
 
 SHORT = "shorter than a cell"
@@ -76,7 +77,7 @@ def grid_bound(moves: Mapping[str, Move], worse: float, cells: int) -> str | Non
     )
 
 
-def _drifts(field: Field, edges: np.ndarray, gap: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _drifts(field: SpaceTime, edges: np.ndarray, gap: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """How much the field changes over `gap` times in each class of values, where that goes, and what is chance.
 
     A drift of 1 says that every change is a wave running downstream, and −1 upstream.

@@ -8,9 +8,9 @@ from nlcl_jax.calibration.fits import doubts, models
 from nlcl_jax.calibration.fits.models import Model
 from nlcl_jax.calibration.fits.predictor import Predictor, Setup, Solver
 from nlcl_jax.calibration.fits.result import Fit
-from nlcl_jax.calibration.fits.road import Lanes, Ramps
+from nlcl_jax.calibration.fits.road import LaneCounts, Ramps
 from nlcl_jax.calibration.fits.scores import Baselines
-from nlcl_jax.calibration.fits.search import Found, Point
+from nlcl_jax.calibration.fits.search import Found, Guess
 from nlcl_jax.calibration.fits.training import Trainer
 from nlcl_jax.calibration.fits.unknowns import Unknowns, parameter_ranges
 from nlcl_jax.calibration.fits.window import cut, measured, split
@@ -39,7 +39,7 @@ def fit(
     starts: int = STARTS,
     kernel: Tabulated | None = None,
     smoothing: float = 0.0,
-    lanes: Lanes | None = None,
+    lanes: LaneCounts | None = None,
     ramps: Ramps = (),
     match: str = "density",
     boundary: str = "density",
@@ -163,7 +163,7 @@ def fit(
 
 
 def _grid_doubt(
-    trainer: Trainer, unknowns: Unknowns, found: Found, limits: tuple[Point, Point], reach: GivenReach
+    trainer: Trainer, unknowns: Unknowns, found: Found, limits: tuple[Guess, Guess], reach: GivenReach
 ) -> str | None:
     best, (lowest, highest) = found.best, limits
     if (fine := trainer.refined(unknowns, found, reach)) is None:

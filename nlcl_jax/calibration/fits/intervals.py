@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from nlcl_jax.calibration.fits.misfit import Misfit
-from nlcl_jax.calibration.fits.search import Found, Matrix, Point, Trial
+from nlcl_jax.calibration.fits.search import Found, Guess, Matrix, Trial
 from nlcl_jax.calibration.fits.window import Given
 
 LEVEL = 0.9
@@ -24,7 +24,7 @@ SOFTEST = 0.25  # and is never taken as less than this share of the linearised o
 FLAT = 1e-10  # a direction with less curvature than this is free
 TRADE_OFF = 0.9  # the correlation from which two estimates are said to trade off
 
-Index = Int[np.ndarray, " values"]
+Indices = Int[np.ndarray, " values"]
 Variance = tuple[np.ndarray, int]  # of each unknown, with its degrees of freedom
 
 
@@ -39,7 +39,7 @@ def _memory(residuals: Float[np.ndarray, " values"], places: Int[np.ndarray, "2 
     return float(2 * covariance[np.cumprod(covariance > 0) > 0].sum() / (covariance[0] or 1) - 1)
 
 
-def _blocks(index: Index, information: Float[np.ndarray, " values"], count: int) -> Index:
+def _blocks(index: Indices, information: Float[np.ndarray, " values"], count: int) -> Indices:
     """The block of each value: `count` runs of the index, which hold about equal shares of the information."""
     weights = np.bincount(index, 0.8 * information / information.sum() + 0.2 / index.size)
     return ((np.cumsum(weights) - weights / 2) * count).astype(int)[index]
@@ -48,7 +48,7 @@ def _blocks(index: Index, information: Float[np.ndarray, " values"], count: int)
 class Spread:
     """The uncertainty of the unknowns at the minimum of `misfit` that a search has `found`."""
 
-    def __init__(self, found: Found, misfit: Misfit, bounds: tuple[Point, Point]) -> None:
+    def __init__(self, found: Found, misfit: Misfit, bounds: tuple[Guess, Guess]) -> None:
         self._found, self._misfit, self._bounds, best = found, misfit, bounds, found.best
         norms = np.where(best.idle, np.inf, np.linalg.norm(best.jacobian, axis=0))
         scaled = best.jacobian / norms
@@ -94,7 +94,7 @@ class Spread:
         periods = _blocks(times, information, int(np.clip(room, FEWEST_BLOCKS, MOST_BLOCKS)))
         stretches = _blocks(positions, information, MOST_BLOCKS)
 
-        def jackknife(blocks: Index) -> Variance:
+        def jackknife(blocks: Indices) -> Variance:
             parts = [(self._jacobian[blocks == k], residuals[blocks == k]) for k in np.unique(blocks)]
             moves = np.array([response @ np.linalg.solve(whole - j.T @ j, j.T @ r) for j, r in parts])
             return (len(parts) - 1) * moves.var(axis=0), max(len(parts) - 1, 1)
@@ -117,7 +117,7 @@ class Spread:
         rest = np.maximum(unseen.sum(axis=1) / count, 0), count
         return [*((variance[:, 0], freedom) for variance, freedom in parts), rest]
 
-    def half_widths(self) -> Point:
+    def half_widths(self) -> Guess:
         """Of the interval at `LEVEL` around each unknown; infinite if the data do not limit it."""
         from scipy.special import stdtrit
 
@@ -129,7 +129,7 @@ class Spread:
         freedom = 1 / (sum((variance / total) ** 2 / count for variance, count in parts) + 1e-9)
         return np.where(self._free, np.inf, stdtrit(freedom, (1 + LEVEL) / 2) * np.sqrt(total))
 
-    def limits(self) -> tuple[Point, Point]:
+    def limits(self) -> tuple[Guess, Guess]:
         """The ends of the intervals. They stay within the bounds, and take in other starts that did as well."""
         best, widths = self._found.best, self.half_widths()
         limited = np.isfinite(widths)

@@ -1,12 +1,14 @@
 """A model read as a law of traffic: the speed at a density, and the density at a speed."""
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from nlcl_jax.calibration.fits.models import Model, Number, as_system, kernel_of, terms
+from nlcl_jax.backend.bisection import bisect
+from nlcl_jax.calibration.fits.models import Model, Real, as_system, kernel_of, terms
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.functions import pointwise, with_slope
 from nlcl_jax.model.kernels import Dirac, Points
@@ -19,7 +21,7 @@ HALVINGS = 48
 CRAWL, KNEE, FREE = 1e-3, 0.98, (0.8, 0.95)
 
 
-def _velocity(species: Species, t: Number, x: Number, rho: Number, c: dict[str, Number]) -> Number:
+def _velocity(species: Species, t: Real, x: Real, rho: Real, c: dict[str, Real]) -> Real:
     rho = jnp.maximum(rho, EMPTY)
     pairs = zip(terms(species.flux), terms(species.speed), strict=True)
     return jnp.asarray(sum(flux(t, x, rho) / rho * speed(t, x, c) for flux, speed in pairs))
@@ -32,12 +34,12 @@ def _mass(average: Average) -> Scalar:
     return kernel.cdf(jnp.asarray(kernel.support()[1], float))
 
 
-def _sensed(average: Average, name: str) -> Callable[[Number, Number, Number], Number]:
+def _sensed(average: Average, name: str) -> Callable[[Real, Real, Real], Real]:
     """J(t, x, ρ) of the one species."""
     return lambda t, x, rho: rho if average.sensed is None else average.sensed(t, x, {name: rho})
 
 
-def steady_speed(model: Model) -> Callable[[Number, Number, Number], Number]:
+def steady_speed(model: Model) -> Callable[[Real, Real, Real], Real]:
     """The speed at (t, x) of traffic that has the density `rho` as far as drivers see."""
     system, name, species = as_system(model)
     seen = {key: (_mass(one), _sensed(one, name)) for key, one in system.averages.items()}
@@ -69,18 +71,16 @@ def speeds(
     return pointwise(velocity, t, x[None, at], rho[:, at], *c.values())
 
 
-def _inverse(law: Callable[[Number], Number], speed: Number) -> Number:
+def _inverse(law: Callable[[Real], Real], speed: Real) -> Real:
     """The density at which a falling law has this speed, with its derivatives in all that the law holds."""
 
-    def halve(_: int, bracket: tuple[Number, Number]) -> tuple[Number, Number]:
-        middle = jnp.sqrt(bracket[0] * bracket[1])
-        value, slope = with_slope(law, middle)
+    def is_light(log_rho: Real) -> Bool[Array, ""]:
+        value, slope = with_slope(law, jnp.exp(log_rho))
         # Past the jam a law may be NaN, or rise again. Both count as too dense.
-        light = (value > speed) & (slope * middle < 1e-4 * value)
-        return jnp.where(light, middle, bracket[0]), jnp.where(light, bracket[1], middle)
+        return (value > speed) & (slope * jnp.exp(log_rho) < 1e-4 * value)
 
-    whole = jnp.full_like(speed, EMPTY), jnp.full_like(speed, PACKED)
-    rho = jax.lax.stop_gradient(jax.lax.fori_loop(0, HALVINGS, halve, whole)[0])
+    lowest, width = (jnp.full_like(speed, math.log(size)) for size in (EMPTY, PACKED / EMPTY))
+    rho = jnp.exp(bisect(is_light, lowest, width, HALVINGS))
     value, slope = with_slope(law, rho)
     slope, miss = jax.lax.stop_gradient(slope), value - speed
     return rho - (miss - jax.lax.stop_gradient(miss)) / jnp.where(slope < 0, slope, -jnp.inf)
@@ -94,7 +94,7 @@ def density_at(model: Model, t: Points, x: Points, speed: Points, measured: Poin
     """
     steady = steady_speed(model)
 
-    def point(t: Number, x: Number, speed: Number, measured: Number) -> Number:
+    def point(t: Real, x: Real, speed: Real, measured: Real) -> Real:
         law = lambda rho: steady(t, x, rho)
         free = law(jnp.full_like(speed, EMPTY))
         wanted = jnp.stack([jnp.clip(speed, CRAWL * free, KNEE * free), KNEE * free])

@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from nlcl_jax.calibration.fits.runs import Runs
-from nlcl_jax.calibration.fits.search import Matrix, Point, Trial
+from nlcl_jax.calibration.fits.search import Guess, Matrix, Trial
 from nlcl_jax.calibration.fits.unknowns import Unknowns
-from nlcl_jax.calibration.fits.window import Field, Given, RoadEnd, TimeWindow, measured
+from nlcl_jax.calibration.fits.window import Given, RoadEnd, TimeWindow, measured
+from nlcl_jax.calibration.measurements import SpaceTime
 
 
 class Misfit:
@@ -54,7 +55,7 @@ class Misfit:
 
         return [noisy((k + 0.5) / count) for k in range(count)]
 
-    def residuals(self, u: Point, fields: Mapping[str, Field]) -> Float[np.ndarray, " residuals"]:
+    def residuals(self, u: Guess, fields: Mapping[str, SpaceTime]) -> Float[np.ndarray, " residuals"]:
         errors = [
             (fields[name][known] - values) / scale for name, (known, values, scale) in self._targets.items()
         ]

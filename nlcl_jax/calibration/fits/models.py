@@ -14,7 +14,7 @@ from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import Average, Species, System
 
 Model = Problem | System
-Number = Float[Array, ""]
+Real = Float[Array, ""]
 
 
 def check_model(model: object) -> Model:
@@ -87,7 +87,7 @@ def kernel_of(average: Average) -> Kernel:
     return average.kernel
 
 
-def widened(model: Model, lanes: Callable[[Number], Number]) -> System:
+def widened(model: Model, lanes: Callable[[Real], Real]) -> System:
     """The model of one lane on a road of `lanes(x)`: drivers respond to the density per lane."""
     system, name, species = as_system(model)
     flux = lambda f: lambda t, x, rho: lanes(x) * f(t, x, rho / lanes(x))
@@ -102,10 +102,10 @@ def widened(model: Model, lanes: Callable[[Number], Number]) -> System:
     return system.replace(species={name: species}, averages=averages)
 
 
-def fed(model: Model, inflow: Callable[[Number, Number], Number]) -> Model:
+def fed(model: Model, inflow: Callable[[Real, Real], Real]) -> Model:
     """The model with `inflow(x, rho)` added to its source."""
 
-    def plus(source: Function | None) -> Callable[..., Number]:
+    def plus(source: Function | None) -> Callable[..., Real]:
         added = lambda t, x, rho, c: inflow(x, *jax.tree.leaves(rho))  # a number, or a dict of one
         return added if source is None else lambda *point: source(*point) + added(*point)
 

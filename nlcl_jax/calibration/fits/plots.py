@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from nlcl_jax.calibration.fits.window import Field, measured
-from nlcl_jax.calibration.measurements import Measurements
+from nlcl_jax.calibration.fits.window import measured
+from nlcl_jax.calibration.measurements import Measurements, SpaceTime
 from nlcl_jax.io.cf import with_unit
 from nlcl_jax.plotting.figures import DENSITY, Panels, draw_map, flat, new_axes
 
 
 def plot_fields(
-    data: Measurements, modelled: Field, quantity: str, rmse: float, title: str, ax: Panels | None
+    data: Measurements, modelled: SpaceTime, quantity: str, rmse: float, title: str, ax: Panels | None
 ) -> Panels:
     """Three maps, with missing values in grey. The `rmse` is NaN if the run failed."""
     axes = flat(new_axes(3) if ax is None else ax)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from nlcl_jax.calibration.fits import models
-from nlcl_jax.calibration.fits.models import Model, Number
+from nlcl_jax.calibration.fits.models import Model, Real
 from nlcl_jax.calibration.fits.window import TimeWindow, between_knots
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Scalar
@@ -19,7 +19,7 @@ from nlcl_jax.model.kernels import Points
 SCARCE = 0.05  # below this share of the mean density an off-ramp takes less than its rate
 LANE_RATIO = 4.0  # the most by which a learned width may differ from that at the upstream end
 
-Lanes = str | int | Callable[[float], Scalar] | Sequence[tuple[float, float]]
+LaneCounts = str | int | Callable[[float], Scalar] | Sequence[tuple[float, float]]
 Ramps = int | Sequence[Sequence[float]]  # each (first, last) or (first, last, rate)
 Planned = tuple[float, float, float | None]  # a ramp; its rate is None if that is to be learned
 
@@ -62,7 +62,7 @@ class Road:
         lanes = jnp.asarray(self.lanes)
         return lanes[k] + further * (lanes[k + 1] - lanes[k])
 
-    def inflow(self, x: Number, rho: Number) -> Number:
+    def inflow(self, x: Real, rho: Real) -> Real:
         """What the ramps add to the density in a unit of time."""
         total = jnp.zeros_like(rho)
         for first, last, rate in self.ramps:
@@ -92,7 +92,7 @@ class RoadPlan:
 
     def __init__(
         self,
-        lanes: Lanes | None,
+        lanes: LaneCounts | None,
         ramps: Ramps,
         window: TimeWindow,
         traffic: Callable[[Road], tuple[float, float]],
@@ -112,7 +112,7 @@ class RoadPlan:
             learned = [name for name, (_, _, rate) in planned.items() if rate is None]
             self.ranges |= dict.fromkeys(learned, Range(-most, 0.0, most))
 
-    def _plan_lanes(self, lanes: Lanes) -> Float[np.ndarray, " knots"]:
+    def _plan_lanes(self, lanes: LaneCounts) -> Float[np.ndarray, " knots"]:
         data, grid = self._window.data, self._window.grid
         if isinstance(lanes, str):
             known = np.nansum(data.rho, axis=0) > 0
@@ -129,7 +129,7 @@ class RoadPlan:
             most = 0.9 / max(-shape.min(), 0.45)
             self.ranges["lanes"] = Range(0.0, min(0.5, most / 2), most)
             return np.ones(shape.size)
-        if isinstance(lanes, numbers.Number):
+        if isinstance(lanes, numbers.Real):
             knots = np.linspace(grid.first, grid.last, checks.count(lanes, "lanes, as a number of knots,", 2))
             first, *others = (np.interp(self._x, knots, hat) for hat in np.eye(knots.size))
             self._shapes = {f"lanes[{k}]": shape for k, shape in enumerate(others, 1)}

@@ -13,7 +13,8 @@ from nlcl_jax.calibration.fits import law, models
 from nlcl_jax.calibration.fits.models import Model
 from nlcl_jax.calibration.fits.search import Matrix
 from nlcl_jax.calibration.fits.site import Site
-from nlcl_jax.calibration.fits.window import Field, Given, RoadGrid, TimeWindow
+from nlcl_jax.calibration.fits.window import Given, RoadGrid, TimeWindow
+from nlcl_jax.calibration.measurements import SpaceTime
 from nlcl_jax.numerics.methods.base import Scheme
 from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.solve import default_dt, solve
@@ -109,7 +110,9 @@ class Runs:
         fields, slopes = jax.tree.map(lambda values: np.asarray(values, float), (fields, slopes))
         return fields, slopes, Status(np.asarray(status.code))
 
-    def predict(self, u: Any, window: TimeWindow, policy: StepPolicy) -> tuple[dict[str, Field], str | None]:
+    def predict(
+        self, u: Any, window: TimeWindow, policy: StepPolicy
+    ) -> tuple[dict[str, SpaceTime], str | None]:
         """The modelled fields and None, or NaN and the cause. Speed is among them if any was measured."""
         attempt = lambda dt: self._once(u, window.given, window.grid, dt, window.data.speed is not None)
         fields, status = policy.run(attempt, lambda result: result[1])

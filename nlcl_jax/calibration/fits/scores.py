@@ -10,8 +10,8 @@ import numpy as np
 from nlcl_jax.calibration import units
 from nlcl_jax.calibration.fits import smoothing
 from nlcl_jax.calibration.fits.smoothing import Smoothing
-from nlcl_jax.calibration.fits.window import Field, TimeWindow, measured
-from nlcl_jax.calibration.measurements import Measurements
+from nlcl_jax.calibration.fits.window import TimeWindow, measured
+from nlcl_jax.calibration.measurements import Measurements, SpaceTime
 
 if TYPE_CHECKING:
     from nlcl_jax.plotting.figures import Panels
@@ -45,7 +45,7 @@ class Score:
     """
 
     measured: Measurements | None
-    modelled: Field | None = field(repr=False)
+    modelled: SpaceTime | None = field(repr=False)
     rmse: float
     constant: float | None
     interpolation: float | None
@@ -113,7 +113,7 @@ def table(scores: Mapping[str, Score]) -> str:
     )
 
 
-def between_ends(window: TimeWindow, quantity: str) -> Field:
+def between_ends(window: TimeWindow, quantity: str) -> SpaceTime:
     """The straight line between the innermost prescribed values, at each time of the target."""
     left, right = window.ends[quantity]
     share = (window.target.x - left.x[-1]) / (right.x[0] - left.x[-1])
@@ -143,8 +143,8 @@ class Baselines:
         }
         return cls(means, {name: smoothing.tuned(training, name) for name in means if name in training.ends})
 
-    def _estimates(self, window: TimeWindow, quantity: str) -> dict[str, Field | float | None]:
-        estimates: dict[str, Field | float | None] = {"constant": self.means.get(quantity)}
+    def _estimates(self, window: TimeWindow, quantity: str) -> dict[str, SpaceTime | float | None]:
+        estimates: dict[str, SpaceTime | float | None] = {"constant": self.means.get(quantity)}
         if quantity in window.ends:
             kmh = _kmh(window.data.units)
             filters = {
@@ -160,9 +160,9 @@ class Baselines:
     def score(
         self,
         window: TimeWindow,
-        modelled: Mapping[str, Field],
+        modelled: Mapping[str, SpaceTime],
         failure: str | None,
-        local: Mapping[str, Field],
+        local: Mapping[str, SpaceTime],
     ) -> Score:
         """The score of the `modelled` fields. `local` are those of the local model, if there is one."""
 
@@ -170,7 +170,7 @@ class Baselines:
             values, t = measured(window.target, quantity), window.target.t
             known = ~np.isnan(values)
 
-            def rmse(estimate: Field | float | None) -> float | None:
+            def rmse(estimate: SpaceTime | float | None) -> float | None:
                 if estimate is None or not known.any():
                     return None
                 error = float(np.sqrt(np.mean((estimate - values)[known] ** 2)))

@@ -24,7 +24,7 @@ PATIENCE = 20  # another is given up when so many steps like its next would not 
 UNSTABLE_TRIALS = 3
 FIRST_DAMPING = 0.1  # times the cost; the bounds of a parameter are 1 apart
 
-Point = Float[np.ndarray, " unknowns"]
+Guess = Float[np.ndarray, " unknowns"]
 Matrix = Float[np.ndarray, "_ unknowns"]
 Attempt = Callable[[Matrix, float], list["Trial"]]
 
@@ -33,7 +33,7 @@ Attempt = Callable[[Matrix, float], list["Trial"]]
 class Trial:
     """One run: the residuals and their Jacobian at the unknowns `u`."""
 
-    u: Point
+    u: Guess
     residuals: Float[np.ndarray, " residuals"]
     jacobian: Float[np.ndarray, "residuals unknowns"]
     modelled: dict[str, np.ndarray]
@@ -70,11 +70,11 @@ class Trial:
         return np.asarray(triangle)[: self.u.size]
 
     @property
-    def gradient(self) -> Point:
+    def gradient(self) -> Guess:
         """Of half the cost."""
         return self.residuals @ self.jacobian
 
-    def step(self, down: Point, up: Point, bend: Matrix, damping: float) -> tuple[Point, float]:
+    def step(self, down: Guess, up: Guess, bend: Matrix, damping: float) -> tuple[Guess, float]:
         """The best damped step between these limits, and the fall in cost that it promises.
 
         The cost is taken as that of the linearised residuals, plus |bend @ step|².
@@ -89,12 +89,12 @@ class Trial:
         step = lsq_linear(np.vstack([model, brake]), target, (down, up), method="bvls", tol=1e-14).x
         return step, float(now @ now - np.sum((now + model @ step) ** 2))
 
-    def gain(self, lower: Point, upper: Point) -> float:
+    def gain(self, lower: Guess, upper: Guess) -> float:
         """The most that the linearised problem promises within the bounds."""
         return self.step(lower - self.u, upper - self.u, np.zeros((0, self.u.size)), 0.0)[1]
 
 
-def _room(gap: Point) -> Point:
+def _room(gap: Guess) -> Guess:
     """A bound is neared in stages, and never met: on it a model may be invalid, as with a width of zero."""
     return gap * np.where(gap > 0.01, 0.9, 0.999)
 
@@ -115,12 +115,12 @@ def _secant(missed: Matrix, old: Trial, new: Trial) -> Matrix:
 class Descent:
     """The way down from one start. `next` is the point that it wants run, and `best` the lowest so far."""
 
-    def __init__(self, start: Point, lower: Point, upper: Point) -> None:
+    def __init__(self, start: Guess, lower: Guess, upper: Guess) -> None:
         self.lower, self.upper, self.failed_runs = lower, upper, 0
         self.failed: Trial | None = None
         self.restart(start)
 
-    def restart(self, u: Point) -> None:
+    def restart(self, u: Guess) -> None:
         self.best: Trial | None = None
         self.next, self.promise, self.unstable = u, np.inf, 0
         self._damping, self._missed = 0.0, np.zeros((u.size, u.size))
@@ -209,7 +209,7 @@ def _blocked(descents: list[Descent], trials: int) -> Trial | None:
 def minimise(
     attempt: Attempt,
     starts: Matrix,
-    bounds: tuple[Point, Point],
+    bounds: tuple[Guess, Guess],
     policy: StepPolicy,
     budget: int,
     report: Callable[[float], None] = lambda fraction: None,
@@ -256,7 +256,7 @@ def _restart(descents: list[Descent]) -> None:
         descent.restart(descent.next if descent.best is None else descent.best.u)
 
 
-def _sides(best: Trial, lower: Point, upper: Point) -> list[str | None]:
+def _sides(best: Trial, lower: Guess, upper: Guess) -> list[str | None]:
     """An unknown sits on a bound if it is near it, and on its own would go at least as far."""
     curvature = np.sum(best.jacobian**2, axis=0)
     alone = -best.gradient / np.where(curvature > 0, curvature, 1)

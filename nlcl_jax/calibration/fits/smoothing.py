@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from nlcl_jax.calibration.fits.window import Field, TimeWindow, measured
+from nlcl_jax.calibration.fits.window import TimeWindow, measured
+from nlcl_jax.calibration.measurements import SpaceTime
 
 TUNING_SAMPLE = (200, 12)  # the most times and positions on which the filter is tuned
 TUNING_EVALUATIONS = 200
 
 
 def _log_sums(
-    t: Float[np.ndarray, " time"], logs: Float[np.ndarray, "series time"], at: Field
+    t: Float[np.ndarray, " time"], logs: Float[np.ndarray, "series time"], at: SpaceTime
 ) -> Float[np.ndarray, "series ..."]:
     """log Σ exp(logs[i] − |at − t[i]|), from running sums. Logarithms keep far readings from vanishing."""
     nothing = np.full((len(logs), 1), -np.inf)
@@ -40,7 +41,7 @@ class Smoothing:
 
     def _along(
         self, slowness: float, window: TimeWindow, quantity: str, t: np.ndarray, x: np.ndarray
-    ) -> Field:
+    ) -> SpaceTime:
         left, right = window.ends[quantity]
         ends = (left.x[-1], left.values[:, -1]), (right.x[0], right.values[:, 0])
         floor = min(values.min() for _, values in ends)
@@ -54,7 +55,9 @@ class Smoothing:
         weight, total = np.logaddexp(*sums)
         return floor + np.exp(total - weight)
 
-    def __call__(self, window: TimeWindow, quantity: str, part: tuple[slice, slice] = np.s_[:, :]) -> Field:
+    def __call__(
+        self, window: TimeWindow, quantity: str, part: tuple[slice, slice] = np.s_[:, :]
+    ) -> SpaceTime:
         """The estimate of a `part` of the window's target."""
         t, x = window.target.t[part[0]], window.target.x[part[1]]
         jam, free = (

@@ -11,12 +11,13 @@ from nlcl_jax.calibration.fits.intervals import Spread
 from nlcl_jax.calibration.fits.misfit import Misfit
 from nlcl_jax.calibration.fits.models import Model
 from nlcl_jax.calibration.fits.predictor import Local, Setup, Solver
-from nlcl_jax.calibration.fits.road import Lanes, Ramps, Road, RoadPlan
+from nlcl_jax.calibration.fits.road import LaneCounts, Ramps, Road, RoadPlan
 from nlcl_jax.calibration.fits.runs import Runs
-from nlcl_jax.calibration.fits.search import Found, Matrix, Point, Trial, minimise
+from nlcl_jax.calibration.fits.search import Found, Guess, Matrix, Trial, minimise
 from nlcl_jax.calibration.fits.site import Site
 from nlcl_jax.calibration.fits.unknowns import Unknowns
-from nlcl_jax.calibration.fits.window import Field, TimeWindow
+from nlcl_jax.calibration.fits.window import TimeWindow
+from nlcl_jax.calibration.measurements import SpaceTime
 from nlcl_jax.host.progress import progress_bar
 from nlcl_jax.model.functions import pointwise
 from nlcl_jax.model.kernels import Dirac
@@ -38,10 +39,10 @@ class Trainer:
     budget: int
     progress: bool | None
 
-    def _runs(self, site: Callable[[Point], Site], reach: GivenReach = None) -> Runs:
+    def _runs(self, site: Callable[[Guess], Site], reach: GivenReach = None) -> Runs:
         return Runs(site, self.solver.scheme, self.setup.boundary, {**self.solver.numerics, "reach": reach})
 
-    def on_road(self, unknowns: Unknowns, lanes: Lanes | None, ramps: Ramps) -> Unknowns:
+    def on_road(self, unknowns: Unknowns, lanes: LaneCounts | None, ramps: Ramps) -> Unknowns:
         """The unknowns with those of the lanes and the ramps."""
 
         def traffic(road: Road) -> tuple[float, float]:
@@ -106,7 +107,7 @@ class Trainer:
         except SolveError:
             return None
 
-    def local(self, unknowns: Unknowns, fitted: Point) -> tuple[Local | None, dict[str, Field]]:
+    def local(self, unknowns: Unknowns, fitted: Guess) -> tuple[Local | None, dict[str, SpaceTime]]:
         """The best local model and its fields; None if that law cannot be run. One start is the `fitted` point."""
         unknowns = replace(unknowns, kernel=Dirac())
         try:

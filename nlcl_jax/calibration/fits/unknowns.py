@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from nlcl_jax.calibration.fits import models
 from nlcl_jax.calibration.fits.models import Model
 from nlcl_jax.calibration.fits.road import Range, Road, RoadPlan
-from nlcl_jax.calibration.fits.search import Point
+from nlcl_jax.calibration.fits.search import Guess
 from nlcl_jax.calibration.fits.site import Site
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Interval, Scalar
@@ -21,7 +21,7 @@ from nlcl_jax.model.kernels import Kernel, Tabulated
 
 MAX_CORNERS = 64
 
-Vector = Float[Array | np.ndarray, " unknowns"]  # a `Point` that may be traced
+TracedGuess = Float[Array | np.ndarray, " unknowns"]  # a `Guess` that may be traced
 
 
 def parameter_ranges(bounds: Mapping[str, Interval], start: Mapping[str, float]) -> dict[str, Range]:
@@ -86,12 +86,12 @@ class Unknowns:
         return [*self.ranges, *(f"kernel[{k}]" for k in range(self._heights.size))]
 
     @property
-    def first(self) -> Point:
+    def first(self) -> Guess:
         shares = [(r.start - r.lower) / (r.upper - r.lower) for r in self.ranges.values()]
         return np.concatenate([1 + np.array(shares), self._heights / self._size])
 
     @property
-    def bounds(self) -> tuple[Point, Point]:
+    def bounds(self) -> tuple[Guess, Guess]:
         floor = 0.0 if isinstance(self.kernel, Tabulated) and self.kernel.normalize else -np.inf
         counts = len(self.ranges), self._heights.size
         return np.repeat([1.0, floor], counts), np.repeat([2.0, np.inf], counts)
@@ -106,7 +106,7 @@ class Unknowns:
             starts[1:, k] = random.permutation(levels)
         return starts
 
-    def values(self, u: Vector) -> dict[str, Scalar]:
+    def values(self, u: TracedGuess) -> dict[str, Scalar]:
         """Each unknown in its own units. A normalised kernel's are its density, if their mean is 1."""
         values = [(2 - u[i]) * r.lower + (u[i] - 1) * r.upper for i, r in enumerate(self.ranges.values())]
         if isinstance(self.kernel, Tabulated):
@@ -114,7 +114,7 @@ class Unknowns:
             values += list(scale * u[len(self.ranges) :])
         return dict(zip(self.names, values, strict=True))
 
-    def sizes(self, u: Point) -> list[float]:
+    def sizes(self, u: Guess) -> list[float]:
         """What a change in each value is measured against: itself, unless it is near zero; or the kernel's peak."""
         values = np.abs(list(map(float, self.values(u).values())))
         own = [
@@ -123,7 +123,7 @@ class Unknowns:
         ]
         return own + [values[len(own) :].max(initial=0)] * self._heights.size
 
-    def parts(self, u: Vector) -> tuple[dict[str, Scalar], Kernel | None, Road]:
+    def parts(self, u: TracedGuess) -> tuple[dict[str, Scalar], Kernel | None, Road]:
         """The parameters, the kernel and the road."""
         values, kernel = self.values(u), self.kernel
         if isinstance(kernel, Tabulated):
@@ -133,11 +133,11 @@ class Unknowns:
         road = self.plan.road(values) if self.plan else Road()
         return {name: values[name] for name in self.parameters}, kernel, road
 
-    def site(self, u: Vector) -> Site:
+    def site(self, u: TracedGuess) -> Site:
         return Site.of(self.model, *self.parts(u))
 
     def penalties(
-        self, u: Point
+        self, u: Guess
     ) -> tuple[Float[np.ndarray, " penalties"], Float[np.ndarray, "penalties unknowns"]]:
         """Further residuals and their Jacobian: a kernel's roughness, and its scale if normalising frees that."""
         pick = np.eye(u.size)[len(self.ranges) :]

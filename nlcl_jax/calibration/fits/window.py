@@ -9,16 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, UInt
 
 from nlcl_jax.backend.decisions import decided, locate
-from nlcl_jax.calibration.measurements import Measurements
+from nlcl_jax.calibration.measurements import Measurements, SpaceTime
 from nlcl_jax.model import checks
 from nlcl_jax.model.boundaries import Prescribed
 
 MIN_DEFAULT_CELLS = 30
 
-Field = Float[np.ndarray, "time position"]
 
-
-def measured(data: Measurements, quantity: str) -> Field:
+def measured(data: Measurements, quantity: str) -> SpaceTime:
     """The "density" or the "speed"; NaN where it was not measured."""
     values = data.rho if quantity == "density" else data.speed
     return np.full_like(data.rho, np.nan) if values is None else values
@@ -132,14 +130,16 @@ class RoadEnd(NamedTuple):
     """The positions at one end that have any values, with their gaps filled along time."""
 
     x: Float[np.ndarray, " position"]
-    values: Field
+    values: SpaceTime
 
     @classmethod
-    def of(cls, t: Float[np.ndarray, " time"], x: Float[np.ndarray, " position"], values: Field) -> "RoadEnd":
+    def of(
+        cls, t: Float[np.ndarray, " time"], x: Float[np.ndarray, " position"], values: SpaceTime
+    ) -> "RoadEnd":
         used = ~np.isnan(values).all(axis=0)
         return cls(x[used], np.transpose([_interpolate(t, t, series) for series in values.T[used]]))
 
-    def at(self, x: Float[np.ndarray, " position"]) -> Field:
+    def at(self, x: Float[np.ndarray, " position"]) -> SpaceTime:
         return np.array([np.interp(x, self.x, row) for row in self.values])
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Shaped
 from numpy.typing import ArrayLike
 
 from nlcl_jax.calibration.readers import names
-from nlcl_jax.calibration.readers.options import Options
+from nlcl_jax.calibration.readers.options import ReadOptions
 from nlcl_jax.calibration.readers.table import listed
 from nlcl_jax.calibration.surveys.survey import QUANTITIES
 from nlcl_jax.calibration.units import as_ratio
@@ -43,7 +43,7 @@ def of_array(array: Shaped[np.ndarray, "..."]) -> pd.DataFrame:
     return pd.DataFrame(_unmasked(array).astype(float))
 
 
-def _named(available: list[str], role: str, options: Options) -> list[str]:
+def _named(available: list[str], role: str, options: ReadOptions) -> list[str]:
     given = options.roles(options.quantity or "density").get(role)
     found = (
         names.called(available, [given.lower()]) if isinstance(given, str) else names.find(available, role)
@@ -52,7 +52,7 @@ def _named(available: list[str], role: str, options: Options) -> list[str]:
     return [available[j] for j in found]
 
 
-def _fields(shapes: Mapping[str, tuple[int, ...]], quantity: str | None, options: Options) -> list[str]:
+def _fields(shapes: Mapping[str, tuple[int, ...]], quantity: str | None, options: ReadOptions) -> list[str]:
     """The arrays that are named for something measured; or else the only one that has two dimensions."""
     roles = [quantity or "density"] if options.is_matrix else QUANTITIES
     found = [name for role in roles for name in _named(list(shapes), role, options) if shapes[name]]
@@ -67,13 +67,13 @@ def _fields(shapes: Mapping[str, tuple[int, ...]], quantity: str | None, options
     return found
 
 
-def _role_name(name: str, quantity: str | None, options: Options) -> str:
+def _role_name(name: str, quantity: str | None, options: ReadOptions) -> str:
     """The name under which a table will take the array for what it is."""
     return name if any(_named([name], role, options) for role in QUANTITIES) else quantity or "density"
 
 
 def of_arrays(
-    arrays: Mapping[str, Shaped[np.ndarray, "..."]], quantity: str | None, options: Options
+    arrays: Mapping[str, Shaped[np.ndarray, "..."]], quantity: str | None, options: ReadOptions
 ) -> pd.DataFrame:
     """Arrays whose axes are known only by their lengths."""
     arrays = {name: array for name, array in arrays.items() if np.size(array)}
@@ -175,7 +175,7 @@ def valid(dataset: "xr.Dataset") -> "xr.Dataset":
     return dataset
 
 
-def _as_matrix(field: "xr.DataArray", options: Options) -> pd.DataFrame:
+def _as_matrix(field: "xr.DataArray", options: ReadOptions) -> pd.DataFrame:
     """The values alone, unless the names of the dimensions contradict `rows`."""
     dims = [str(dim) for dim in field.dims]
     across = "x" if options.rows == "t" else "t"
@@ -186,7 +186,7 @@ def _as_matrix(field: "xr.DataArray", options: Options) -> pd.DataFrame:
     return of_array(field.to_numpy())
 
 
-def of_dataset(dataset: "xr.Dataset", quantity: str | None, options: Options) -> pd.DataFrame:
+def of_dataset(dataset: "xr.Dataset", quantity: str | None, options: ReadOptions) -> pd.DataFrame:
     """The measured variables with their coordinates. Each `units` attribute joins its name."""
     dataset = valid(dataset)
     shapes = {str(name): variable.shape for name, variable in dataset.data_vars.items()}

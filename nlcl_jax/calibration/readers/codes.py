@@ -5,7 +5,7 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from nlcl_jax.calibration.readers.options import Options
+from nlcl_jax.calibration.readers.options import ReadOptions
 
 MOST_CODES = 4
 _HIGH_CODE = re.compile(r"9{2,}(\.9+)?|9{2,}[0-8]|8{3,}|6553[45]|3276[67]|.*e\+(09|[1-9]\d+)")
@@ -27,13 +27,15 @@ def _suspects(levels: Float[np.ndarray, " levels"]) -> list[float]:
     return [*low, *high]
 
 
-def masked(values: Float[np.ndarray, "*shape"], options: Options) -> Float[np.ndarray, "*shape"]:
+def masked(values: Float[np.ndarray, "*shape"], options: ReadOptions) -> Float[np.ndarray, "*shape"]:
     """The values with NaN for the codes that were given."""
     codes = np.array([code for code in options.codes if not isinstance(code, str)], dtype=float)
     return np.where(np.isin(values, [*codes, *codes.astype(np.float32)]), np.nan, values)
 
 
-def decoded(values: Float[np.ndarray, "*shape"], name: str, options: Options) -> Float[np.ndarray, "*shape"]:
+def decoded(
+    values: Float[np.ndarray, "*shape"], name: str, options: ReadOptions
+) -> Float[np.ndarray, "*shape"]:
     """As `masked`, but raises if there seem to be further codes, unless the list given is empty."""
     values = masked(values, options)
     if options.missing is not None and not options.codes:

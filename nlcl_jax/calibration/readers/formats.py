@@ -17,7 +17,7 @@ from jaxtyping import Shaped
 
 from nlcl_jax.calibration.readers import arrays, delimited, workbook
 from nlcl_jax.calibration.readers.cells import Sheet, reading
-from nlcl_jax.calibration.readers.options import Options
+from nlcl_jax.calibration.readers.options import ReadOptions
 from nlcl_jax.calibration.readers.table import listed
 from nlcl_jax.io import results
 from nlcl_jax.io.text import decode, read_bytes
@@ -68,7 +68,7 @@ def _unpacked(data: bytes) -> bytes:
     return data
 
 
-def _zip(data: bytes, name: str, quantity: str | None, options: Options) -> Sheet | pd.DataFrame:
+def _zip(data: bytes, name: str, quantity: str | None, options: ReadOptions) -> Sheet | pd.DataFrame:
     """An xlsx workbook, an npz file, or an archive of one file."""
     with reading("workbook or zip archive"):
         archive = zipfile.ZipFile(io.BytesIO(data))
@@ -108,7 +108,7 @@ def _matlab(data: bytes) -> dict[str, Shaped[np.ndarray, "..."]]:
     return {name: v for name, v in found.items() if isinstance(v, np.ndarray) and v.dtype.kind in "fiu"}
 
 
-def _netcdf(data: bytes, name: str, quantity: str | None, options: Options) -> pd.DataFrame:
+def _netcdf(data: bytes, name: str, quantity: str | None, options: ReadOptions) -> pd.DataFrame:
     import xarray as xr
 
     with reading("NetCDF file"):
@@ -138,7 +138,7 @@ def _parquet(data: bytes) -> pd.DataFrame:
         raise ValueError("reading Parquet needs pyarrow. Install it with: pip install pyarrow") from None
 
 
-def _from_bytes(data: bytes, name: str, quantity: str | None, options: Options) -> Sheet | pd.DataFrame:
+def _from_bytes(data: bytes, name: str, quantity: str | None, options: ReadOptions) -> Sheet | pd.DataFrame:
     data = _unpacked(data)
     if data.startswith(b"PK\x03\x04"):
         return _zip(data, name, quantity, options)
@@ -163,7 +163,7 @@ def _from_bytes(data: bytes, name: str, quantity: str | None, options: Options) 
     return sheet
 
 
-def _from_memory(source: object, quantity: str | None, options: Options) -> pd.DataFrame:
+def _from_memory(source: object, quantity: str | None, options: ReadOptions) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame | pd.Series):
         return pd.DataFrame(source)
     if isinstance(source, np.ndarray):
@@ -188,7 +188,7 @@ def _from_memory(source: object, quantity: str | None, options: Options) -> pd.D
     )
 
 
-def load(source: object, quantity: str | None, options: Options) -> Sheet | pd.DataFrame:
+def load(source: object, quantity: str | None, options: ReadOptions) -> Sheet | pd.DataFrame:
     """The contents, with NaN for the words that mark a missing value. `quantity` is what they must hold."""
     if isinstance(source, str | os.PathLike):
         contents = _from_bytes(read_bytes(source, MAX_BYTES), str(source), quantity, options)

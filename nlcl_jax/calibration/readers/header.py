@@ -5,7 +5,7 @@ import pandas as pd
 
 from nlcl_jax.calibration.readers import names, wide_table
 from nlcl_jax.calibration.readers.cells import Cell, Sheet, is_clock, is_number, is_word
-from nlcl_jax.calibration.readers.options import Options
+from nlcl_jax.calibration.readers.options import ReadOptions
 from nlcl_jax.calibration.readers.table import HeadedTable
 
 LOOK_BELOW = 20  # a title may hold numbers, so the header may come this many rows after the first that does
@@ -21,7 +21,7 @@ def is_data(row: list[Cell]) -> bool:
     return count >= 2 or (count == 1 and any(map(is_clock, row)))
 
 
-def _header(sheet: Sheet, first: int, options: Options) -> int | None:
+def _header(sheet: Sheet, first: int, options: ReadOptions) -> int | None:
     """The row that names most columns, unless it is a title. `first` is the first row with numbers."""
     used = sheet[: first + LOOK_BELOW + 1].used()
     given = [[name.lower()] for name in options.roles("density").values() if isinstance(name, str)]
@@ -53,7 +53,7 @@ def _check_widths(body: Sheet, width: int, source: str) -> None:
         )
 
 
-def table_of(sheet: Sheet, options: Options) -> HeadedTable:
+def table_of(sheet: Sheet, options: ReadOptions) -> HeadedTable:
     """The header and the rows. Below the header only its repeats and a row of units are left out."""
     sheet = sheet[sheet.used() > 0]
     first = next((i for i in np.flatnonzero(~sheet.comments).tolist() if is_data(sheet.row(i))), None)

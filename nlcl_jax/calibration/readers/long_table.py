@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from nlcl_jax.calibration.measurements import SpaceTime
 from nlcl_jax.calibration.readers import times
 from nlcl_jax.calibration.readers.cells import UncalculatedError, is_word
 from nlcl_jax.calibration.readers.codes import decoded
-from nlcl_jax.calibration.readers.options import Column, Options
+from nlcl_jax.calibration.readers.options import Column, ReadOptions
 from nlcl_jax.calibration.readers.table import IF_MATRIX, HeadedTable, key, listed
-from nlcl_jax.calibration.surveys.survey import QUANTITIES, Field, Survey, levels
+from nlcl_jax.calibration.surveys.survey import QUANTITIES, Survey, levels
 
 MEASURED = (*QUANTITIES, "occupancy")
 _STATIONS = "stations={name: position, ...}"
@@ -35,7 +36,7 @@ def absent(table: HeadedTable, wanted: str) -> ValueError:
 
 
 def _placed(
-    table: HeadedTable, roles: dict[str, Column], options: Options
+    table: HeadedTable, roles: dict[str, Column], options: ReadOptions
 ) -> tuple[HeadedTable, int, pd.Series]:
     """The table with a column of positions, which may come from stations; that column; and what it held."""
     if not options.stations:
@@ -105,7 +106,9 @@ def _cure(table: HeadedTable, rows: list[int], used: list[int], places: Int[np.n
     return "Keep one, or add them up if they are lanes."
 
 
-def read_long(table: HeadedTable, roles: dict[str, Column], quantity: str | None, options: Options) -> Survey:
+def read_long(
+    table: HeadedTable, roles: dict[str, Column], quantity: str | None, options: ReadOptions
+) -> Survey:
     """The fields of rows in any order; absent pairs are missing. `quantity` is what the table must hold."""
     if not table.header and not roles and table.body.shape[1] == 3:
         roles = {"t": 0, "x": 1, quantity or "density": 2}
@@ -131,7 +134,7 @@ def read_long(table: HeadedTable, roles: dict[str, Column], quantity: str | None
         )
     survey = Survey(t, x, {}, units, clock)
 
-    def gridded(role: str, cells: Float[np.ndarray, " rows"]) -> Field:
+    def gridded(role: str, cells: Float[np.ndarray, " rows"]) -> SpaceTime:
         cells = cells if role == "observed" else decoded(cells, role, options)
         field, known = np.full((t.size, x.size), np.nan), ~np.isnan(cells)
         field[i[known], j[known]] = cells[known]

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Shaped
 from nlcl_jax.calibration.readers.cells import Cell, Sheet, is_clock, is_number, is_word, numbers
 from nlcl_jax.calibration.readers.codes import decoded, masked
 from nlcl_jax.calibration.readers.names import heads_density
-from nlcl_jax.calibration.readers.options import Options
+from nlcl_jax.calibration.readers.options import ReadOptions
 from nlcl_jax.calibration.surveys.survey import Survey
 
 
@@ -47,7 +47,7 @@ def _below_titles(sheet: Sheet) -> tuple[Sheet, int]:
     return sheet[first:] if used[:first].any() else sheet, width  # empty rows below a title belong to it
 
 
-def _skipped_rows(rows: Sheet, above: int, options: Options) -> int:
+def _skipped_rows(rows: Sheet, above: int, options: ReadOptions) -> int:
     """How many rows to skip below the `above` lines of titles, which a user may well have counted in `skip`."""
     top, left = options.skip or (0, 0)
     if not (top and above and len(rows.lines) > top):
@@ -61,7 +61,7 @@ def _skipped_rows(rows: Sheet, above: int, options: Options) -> int:
     return top
 
 
-def _doubt_skip(block: pd.DataFrame, delimiter: str, place: str, fewer: int, options: Options) -> None:
+def _doubt_skip(block: pd.DataFrame, delimiter: str, place: str, fewer: int, options: ReadOptions) -> None:
     """Warn if the first row, which is being skipped, is like the others."""
     try:
         matrix = numbers(block, delimiter, options.decimal)
@@ -79,7 +79,7 @@ def _doubt_skip(block: pd.DataFrame, delimiter: str, place: str, fewer: int, opt
         )
 
 
-def _values(whole: Sheet, options: Options) -> Float[np.ndarray, "rows columns"]:
+def _values(whole: Sheet, options: ReadOptions) -> Float[np.ndarray, "rows columns"]:
     """The matrix below any titles, less the rows and columns to skip."""
     sheet, width = _below_titles(whole)
     left = options.skip[1] if options.skip else 0
@@ -110,7 +110,7 @@ def _is_even(line: Float[np.ndarray, " n"]) -> bool:
     return bool(np.allclose(np.diff(line), line[1] - line[0], rtol=1e-3, atol=0))
 
 
-def _starts_with_labels(matrix: Float[np.ndarray, "rows columns"], options: Options) -> bool:
+def _starts_with_labels(matrix: Float[np.ndarray, "rows columns"], options: ReadOptions) -> bool:
     """Whether the first row is unlike the others, in the way of coordinates or of station numbers."""
     if matrix.shape[0] < 2 or matrix.shape[1] < 4:
         return False
@@ -140,7 +140,7 @@ def _starts_with_labels(matrix: Float[np.ndarray, "rows columns"], options: Opti
     return bool(apart or (jagged and first.size >= 7 and (unrelated or against >= 0.35)))
 
 
-def _refuse_labels(matrix: Float[np.ndarray, "rows columns"], options: Options) -> None:
+def _refuse_labels(matrix: Float[np.ndarray, "rows columns"], options: ReadOptions) -> None:
     top, left = _starts_with_labels(matrix, options), _starts_with_labels(matrix.T, options)
     if top or left:
         which = "row and column look" if top and left else "row looks" if top else "column looks"
@@ -150,7 +150,7 @@ def _refuse_labels(matrix: Float[np.ndarray, "rows columns"], options: Options) 
         )
 
 
-def read_matrix(source: Sheet | pd.DataFrame, quantity: str, options: Options) -> Survey:
+def read_matrix(source: Sheet | pd.DataFrame, quantity: str, options: ReadOptions) -> Survey:
     """The matrix of one quantity, on the grid that the options give."""
     if isinstance(source, Sheet):
         matrix = _values(source, options)

@@ -45,7 +45,7 @@ def _check_keys(name: str, value: object, known: Collection[str] | None = None) 
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The keywords of `read_measurements`, which describes them."""
 
     quantity: str | None = None
@@ -140,7 +140,7 @@ class Options:
     def idle(self) -> list[str]:
         """Those that were given and not applied, of the options that only some files have a use for."""
         names = ("rows", "scale", "speed_scale", "stations", "time_format", "blank")
-        given = {name: name for name in names if getattr(self, name) != getattr(Options, name)}
+        given = {name: name for name in names if getattr(self, name) != getattr(ReadOptions, name)}
         entries = {"columns": self.roles(self.quantity or "density"), "units": self.units, "to": self.to}
         given |= {f"{name}.{key}": f"{name}[{key!r}]" for name, keys in entries.items() for key in keys or ()}
         return [shown for name, shown in given.items() if name not in self._used]

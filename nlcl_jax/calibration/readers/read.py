@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 
 from nlcl_jax.calibration.measurements import Measurements
-from nlcl_jax.calibration.readers.options import Bins, Column, Missing, Options
+from nlcl_jax.calibration.readers.options import Bins, Column, Missing, ReadOptions
 from nlcl_jax.calibration.surveys.conversion import to_measurements
 from nlcl_jax.calibration.surveys.survey import Survey
 
@@ -15,11 +15,12 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+FileName = str | os.PathLike[str]
 InMemory: TypeAlias = "pd.DataFrame | xr.Dataset | xr.DataArray | np.ndarray | Mapping[str, np.ndarray]"
 Source: TypeAlias = "str | os.PathLike[str] | InMemory"
 
 
-def measurements_of(survey: Survey, options: Options) -> Measurements:
+def measurements_of(survey: Survey, options: ReadOptions) -> Measurements:
     """What a fit gets from a survey. A lone speed must have been asked for."""
     held = survey.fields.keys() - {"observed"}
     if "density" not in held and not held >= {"speed", "flow"} and options.quantity != "speed":
@@ -90,7 +91,7 @@ def read_measurements(
     names any option that had no effect on these files.
     """
     given = locals()
-    options = Options(**{name: given[name] for name in Options.__annotations__})
+    options = ReadOptions(**{name: given[name] for name in ReadOptions.__annotations__})
     from nlcl_jax.calibration.readers.survey import blamed, read_survey
 
     survey = read_survey(path, {"speed": speed, "flow": flow}, options)

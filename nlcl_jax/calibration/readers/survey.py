@@ -14,7 +14,7 @@ from nlcl_jax.calibration.readers.cells import Sheet
 from nlcl_jax.calibration.readers.header import table_of
 from nlcl_jax.calibration.readers.long_table import read_long
 from nlcl_jax.calibration.readers.matrix import read_matrix
-from nlcl_jax.calibration.readers.options import Column, Options
+from nlcl_jax.calibration.readers.options import Column, ReadOptions
 from nlcl_jax.calibration.readers.table import IF_MATRIX, SECOND, HeadedTable, as_cell
 from nlcl_jax.calibration.readers.trajectories import holds_trajectories, read_trajectories
 from nlcl_jax.calibration.surveys.survey import QUANTITIES, Survey, joined
@@ -35,7 +35,7 @@ def blamed(*sources: object) -> Iterator[None]:
         ) from error
 
 
-def _doubt_density(name: str, held: Collection[str], options: Options) -> None:
+def _doubt_density(name: str, held: Collection[str], options: ReadOptions) -> None:
     """Warn if anything speaks against taking as density a source that does not say what it holds."""
     signs = {word.replace("velocity", "speed"): "its name" for word in names.words(Path(name).name).split()}
     if "density" in signs or "density" in options.given_units:
@@ -53,7 +53,7 @@ def _doubt_density(name: str, held: Collection[str], options: Options) -> None:
 
 
 def _read_one(
-    source: object, quantity: str | None, roles: dict[str, Column], options: Options
+    source: object, quantity: str | None, roles: dict[str, Column], options: ReadOptions
 ) -> tuple[Survey, bool]:
     """One source, in the units that it states or that are given; and whether it is only presumed to be density."""
     contents = formats.load(source, quantity, options)
@@ -85,7 +85,7 @@ def _read_one(
     return replace(survey, units=survey.units | given, incidental=incidental), presumed
 
 
-def _warn_of_idle_options(survey: Survey, options: Options) -> None:
+def _warn_of_idle_options(survey: Survey, options: ReadOptions) -> None:
     known = QUANTITIES if len(survey.fields.keys() & QUANTITIES) > 1 else survey.fields
     options.use("to.t", "to.x")
     options.use("to.density", "scale", only_if="density" in known)
@@ -114,7 +114,7 @@ def _warn_of_serial_dates(survey: Survey) -> None:
         )
 
 
-def _directed(survey: Survey, options: Options) -> Survey:
+def _directed(survey: Survey, options: ReadOptions) -> Survey:
     """With the direction that is given, or that speeds show by being negative; those become positive."""
     speed = survey.fields.get("speed", np.zeros(0))
     if survey.direction or survey.incidental or not (speed < 0).any() or (speed > 0).any():
@@ -129,7 +129,7 @@ def _directed(survey: Survey, options: Options) -> Survey:
     return replace(survey, fields=fields, direction="decreasing")
 
 
-def read_survey(first: object, others: Mapping[str, object], options: Options) -> Survey:
+def read_survey(first: object, others: Mapping[str, object], options: ReadOptions) -> Survey:
     """The first source, joined by those that hold one quantity each. A source of None is left out."""
     others = {quantity: source for quantity, source in others.items() if source is not None}
     if options.quantity in others:

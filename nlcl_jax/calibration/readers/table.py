@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from nlcl_jax.calibration.readers import names, times
 from nlcl_jax.calibration.readers.cells import TYPOGRAPHY, Cell, is_number, is_word, numbers
-from nlcl_jax.calibration.readers.options import Column, Options
+from nlcl_jax.calibration.readers.options import Column, ReadOptions
 from nlcl_jax.calibration.surveys.survey import TimeStamps
 from nlcl_jax.calibration.units import Unit
 
@@ -136,7 +136,7 @@ class HeadedTable:
             )
         return column
 
-    def read(self, columns: Mapping[str, int], options: Options) -> ColumnValues:
+    def read(self, columns: Mapping[str, int], options: ReadOptions) -> ColumnValues:
         """The numbers in the columns, by role. Dates and times of day become seconds."""
         time, form = columns.get("t"), options.time_format or ""
         date = None if time is None else self._date_column(time, options)
@@ -164,13 +164,13 @@ class HeadedTable:
                 options.use("columns.date", "time_format", "units.t")
         return ColumnValues(values, units, clock)
 
-    def _date_column(self, time: int, options: Options) -> int | None:
+    def _date_column(self, time: int, options: ReadOptions) -> int | None:
         given = options.roles("density").get("date")
         found = names.find(self.header, "date") if given is None else [self.column("date", given)]
         return next((j for j in found if j != time), None)
 
     def _with_days(
-        self, t: Float[np.ndarray, " rows"], unit: Unit | None, date: int, dated: bool, options: Options
+        self, t: Float[np.ndarray, " rows"], unit: Unit | None, date: int, dated: bool, options: ReadOptions
     ) -> Float[np.ndarray, " rows"] | None:
         """Numbers that start afresh each day, as seconds that run on. None if the column `date` is not needed.
 

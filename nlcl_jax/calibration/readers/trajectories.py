@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from nlcl_jax.calibration.readers import names
 from nlcl_jax.calibration.readers.cells import is_missing
 from nlcl_jax.calibration.readers.codes import masked
-from nlcl_jax.calibration.readers.options import Column, Options
+from nlcl_jax.calibration.readers.options import Column, ReadOptions
 from nlcl_jax.calibration.readers.table import SECOND, HeadedTable, listed
 from nlcl_jax.calibration.surveys import edie
 from nlcl_jax.calibration.surveys.conversion import factor
@@ -24,7 +24,7 @@ STRAIGHT = 5.0  # a road within this many degrees of the x axis lies along it: l
 BENT = 0.03  # the share of the squared travel across the road from which it is not straight
 
 
-def holds_trajectories(table: HeadedTable, roles: dict[str, Column], options: Options) -> bool:
+def holds_trajectories(table: HeadedTable, roles: dict[str, Column], options: ReadOptions) -> bool:
     """Whether the table follows vehicles, and is not one of detectors that have a number."""
     if options.bins is not None or "vehicle" in roles:
         return True
@@ -33,7 +33,7 @@ def holds_trajectories(table: HeadedTable, roles: dict[str, Column], options: Op
     return bool(names.find(table.header, "vehicle")) and not (options.quantity or options.stations)
 
 
-def _from_ngsim(table: HeadedTable, options: Options) -> tuple[HeadedTable, dict[str, Column]]:
+def _from_ngsim(table: HeadedTable, options: ReadOptions) -> tuple[HeadedTable, dict[str, Column]]:
     """NGSIM's files count frames of 0.1 s, afresh in each recording; the offset to Global_Time tells which."""
     at = {names.words(name): j for j, name in enumerate(table.header)}
     if not at.keys() >= {"vehicle id", "frame id", "local y"}:
@@ -46,7 +46,7 @@ def _from_ngsim(table: HeadedTable, options: Options) -> tuple[HeadedTable, dict
     return table, {"t": at["frame id"], "x": at["local y"]}
 
 
-def _check_one_stream(table: HeadedTable, used: list[int], options: Options) -> None:
+def _check_one_stream(table: HeadedTable, used: list[int], options: ReadOptions) -> None:
     chosen = [*used, *(table.column(name, name) for name in options.where or ())]
     streams = [j for j, name in enumerate(table.header) if names.words(name) in _STREAMS and j not in chosen]
     values = {str(table.header[j]): table.keys(j).value_counts().index.tolist() for j in streams}
@@ -68,7 +68,11 @@ def _columns(table: HeadedTable, roles: dict[str, Column]) -> Iterator[int]:
 
 
 def _seen_elsewhere(
-    whole: HeadedTable, chosen: Bool[np.ndarray, " rows"], who: int, axes: dict[str, int], options: Options
+    whole: HeadedTable,
+    chosen: Bool[np.ndarray, " rows"],
+    who: int,
+    axes: dict[str, int],
+    options: ReadOptions,
 ) -> Bool[np.ndarray, "chosen 2"]:
     """For each chosen row, whether the vehicle's sample before it, and the one after it, are rows left out."""
     if not chosen.all():
@@ -84,7 +88,7 @@ def _along_road(
     samples: tuple[Int[np.ndarray, " rows"], Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]],
     length: Unit | None,
     roles: dict[str, Column],
-    options: Options,
+    options: ReadOptions,
 ) -> tuple[Float[np.ndarray, " rows"], str]:
     """The distance along the road, and how it was found. The `samples` are the vehicle, t and x of each row."""
     (vehicle, t, x), name = samples, table.name(column)
@@ -124,7 +128,7 @@ def _along_road(
     return cos * x + sin * y, f"{both}, along the road"
 
 
-def read_trajectories(table: HeadedTable, roles: dict[str, Column], options: Options) -> Survey:
+def read_trajectories(table: HeadedTable, roles: dict[str, Column], options: ReadOptions) -> Survey:
     """Density, flow and speed in the boxes `options.bins`, which are in the units of the result."""
     whole, ngsim = _from_ngsim(table, options)
     table = whole.only(chosen := whole.chosen(options.where))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from nlcl_jax.calibration.readers import names
 from nlcl_jax.calibration.readers.cells import Cell, is_clock, is_number
-from nlcl_jax.calibration.readers.options import Options
+from nlcl_jax.calibration.readers.options import ReadOptions
 from nlcl_jax.calibration.readers.table import IF_MATRIX, HeadedTable, key
 from nlcl_jax.calibration.surveys.survey import QUANTITIES
 from nlcl_jax.calibration.units import parse
@@ -36,7 +36,7 @@ def _stubs(header: Sequence[Cell]) -> int:
     return 2 if names.find(header[:1], "date") and names.find(header[1:2], "t") else 1
 
 
-def orientation(header: Sequence[Cell], below: Cell, options: Options) -> str | None:
+def orientation(header: Sequence[Cell], below: Cell, options: ReadOptions) -> str | None:
     """If the header is that of a wide table, whether each row is a "t" or an "x". `below` is under its corner."""
     labels = header[_stubs(header) :]
     in_data = is_number(header[0]) or is_clock(header[0]) if header else True
@@ -86,7 +86,7 @@ def _check_coordinates(cells: Sequence[Cell], which: str) -> None:
 
 
 def as_long(
-    table: HeadedTable, rows: str, quantity: str | None, options: Options
+    table: HeadedTable, rows: str, quantity: str | None, options: ReadOptions
 ) -> tuple[HeadedTable, str | None]:
     """The same as a long table, and the quantity if the table states it. Otherwise it is taken as density."""
     stubs, across = _stubs(table.header), "x" if rows == "t" else "t"

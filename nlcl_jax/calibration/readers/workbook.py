@@ -11,7 +11,7 @@ import pandas as pd
 from nlcl_jax.calibration.readers import names
 from nlcl_jax.calibration.readers.cells import Sheet, reading
 from nlcl_jax.calibration.readers.header import is_data
-from nlcl_jax.calibration.readers.options import Options
+from nlcl_jax.calibration.readers.options import ReadOptions
 from nlcl_jax.calibration.readers.table import as_cell, listed
 
 
@@ -48,7 +48,7 @@ def _with_formulas(data: bytes, book: dict[str, pd.DataFrame]) -> dict[str, pd.D
     return book
 
 
-def _sheet(name: str, frame: pd.DataFrame, remarks: tuple[str, ...], options: Options) -> Sheet:
+def _sheet(name: str, frame: pd.DataFrame, remarks: tuple[str, ...], options: ReadOptions) -> Sheet:
     cells = frame.map(as_cell).to_numpy(dtype=object, na_value="nan")
     if not options.is_matrix:  # a table may start anywhere
         cells = cells[:, (cells != "").any(axis=0).argmax() :]
@@ -57,7 +57,7 @@ def _sheet(name: str, frame: pd.DataFrame, remarks: tuple[str, ...], options: Op
     return Sheet(cells, np.arange(rows) + 1, np.full(rows, width), comments, name=name, remarks=remarks)
 
 
-def read(data: bytes, quantity: str | None, options: Options) -> Sheet:
+def read(data: bytes, quantity: str | None, options: ReadOptions) -> Sheet:
     """The sheet that was asked for, or is named for the quantity, or is the only one with rows of numbers."""
     with reading("workbook"):
         book = pd.read_excel(

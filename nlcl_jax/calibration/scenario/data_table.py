@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, PlainValidator, StrictInt, StrictStr
 
-from nlcl_jax.calibration.readers.options import CHOICES, Options
+from nlcl_jax.calibration.readers.options import CHOICES, ReadOptions
 from nlcl_jax.io.scenario.checks import Number, TomlTable, number, one_of
 
 
@@ -27,8 +27,8 @@ def _bins(value: object) -> float | list[float]:
     return [number(edge) for edge in value] if isinstance(value, list | tuple) else number(value)
 
 
-Column = StrictStr | StrictInt
-Bins = Annotated[float | list[float], PlainValidator(_bins)]
+NameOrNumber = StrictStr | StrictInt
+WidthOrEdges = Annotated[float | list[float], PlainValidator(_bins)]
 Codes = Annotated[
     list[Annotated[float | str, PlainValidator(_code)]],
     BeforeValidator(lambda v: v if isinstance(v, list) else [v]),
@@ -42,19 +42,19 @@ class DataTable(TomlTable):
     rows: Annotated[str, one_of(CHOICES["rows"], "orientation")] | None = None
     dt: Number | None = None
     dx: Number | None = None
-    t0: Number = Options.t0
-    x0: Number = Options.x0
-    scale: Number = Options.scale
-    speed_scale: Number = Options.speed_scale
+    t0: Number = ReadOptions.t0
+    x0: Number = ReadOptions.x0
+    scale: Number = ReadOptions.scale
+    speed_scale: Number = ReadOptions.speed_scale
     units: dict[str, StrictStr] | None = None
     to: dict[str, StrictStr] | None = None
     direction: Annotated[str, one_of(CHOICES["direction"], "direction")] | None = None
     missing: Codes | None = None
-    columns: list[Column] | dict[str, Column] | None = None
+    columns: list[NameOrNumber] | dict[str, NameOrNumber] | None = None
     where: dict[str, object] | None = None
-    stations: dict[Column, Annotated[float, PlainValidator(_position)]] | None = None
-    bins: tuple[Bins, Bins] | None = None
-    sheet: Column | None = None
+    stations: dict[NameOrNumber, Annotated[float, PlainValidator(_position)]] | None = None
+    bins: tuple[WidthOrEdges, WidthOrEdges] | None = None
+    sheet: NameOrNumber | None = None
     time_format: StrictStr | None = None
     decimal: StrictStr | None = None
     skip: tuple[StrictInt, StrictInt] | None = None

@@ -8,7 +8,7 @@ from pydantic import Field, PlainValidator, StrictBool, StrictInt, TypeAdapter
 from nlcl_jax.calibration.fits.fit import BOUNDARIES, MATCHES, MAX_EVALUATIONS, STARTS
 from nlcl_jax.calibration.fits.models import check_model
 from nlcl_jax.calibration.fits.predictor import Solver
-from nlcl_jax.calibration.fits.road import Lanes, Ramps
+from nlcl_jax.calibration.fits.road import LaneCounts, Ramps
 from nlcl_jax.calibration.scenario.data_table import DataTable
 from nlcl_jax.io.scenario.checks import Number, Positive, TomlTable, count, is_plane, one_of, validated
 from nlcl_jax.io.scenario.file import Scenario
@@ -21,7 +21,7 @@ MAX_PIECES = 1000  # starts, knots or ramps
 Pair = tuple[Number, Number]
 
 
-def _lanes(value: object) -> Lanes:
+def _lanes(value: object) -> LaneCounts:
     if isinstance(value, list):
         return TypeAdapter(list[tuple[Number, Positive]]).validate_python(value)
     if isinstance(value, str) and value != "mean":
@@ -45,7 +45,7 @@ class FitTable(TomlTable):
     starts: Annotated[int, count(MAX_PIECES)] = STARTS
     kernel: StrictBool = False
     smoothing: Number = 0.0
-    lanes: Annotated[Lanes | None, PlainValidator(_lanes)] = None
+    lanes: Annotated[LaneCounts | None, PlainValidator(_lanes)] = None
     ramps: Annotated[Ramps, PlainValidator(_ramps)] = ()
     match: Annotated[str, one_of(MATCHES, "quantity")] = "density"
     boundary: Annotated[str, one_of(BOUNDARIES, "quantity")] = "density"

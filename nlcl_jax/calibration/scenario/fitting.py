@@ -8,16 +8,14 @@ from nlcl_jax.calibration.fits.fit import fit
 from nlcl_jax.calibration.fits.result import Fit
 from nlcl_jax.calibration.fits.scores import Score
 from nlcl_jax.calibration.measurements import Measurements
-from nlcl_jax.calibration.readers.read import read_measurements
+from nlcl_jax.calibration.readers.read import FileName, read_measurements
 from nlcl_jax.calibration.scenario.fit_table import FitTable, fit_table, solver
 from nlcl_jax.calibration.scenario.saved import stored_scenario
 from nlcl_jax.io.scenario.file import Scenario
 from nlcl_jax.model.kernels import Tabulated
 
-File = str | os.PathLike[str]
 
-
-def _read(table: FitTable, path: File, others: dict[str, File]) -> Measurements:
+def _read(table: FitTable, path: FileName, others: dict[str, FileName]) -> Measurements:
     options: dict[str, Any] = dict(table.data) | others
     return read_measurements(path, **options).window(x=table.positions)
 
@@ -34,7 +32,7 @@ def _tabulated(scenario: Scenario) -> Tabulated:
     return kernel
 
 
-def fit_scenario(scenario: Scenario, path: File, **others: File) -> Fit:
+def fit_scenario(scenario: Scenario, path: FileName, **others: FileName) -> Fit:
     """Fit a scenario to the measurements in a file, and in the `others`: one of `speed`, one of `flow`."""
     table = fit_table(scenario)
     if not (table.bounds or table.kernel or table.lanes or table.ramps):
@@ -65,7 +63,9 @@ def fit_scenario(scenario: Scenario, path: File, **others: File) -> Fit:
     return replace(result, provenance=files | {"scenario": scenario.text})
 
 
-def predict_files(result: Fit, window: tuple[float, float] | None, path: File, **others: File) -> Score:
+def predict_files(
+    result: Fit, window: tuple[float, float] | None, path: FileName, **others: FileName
+) -> Score:
     """Predict the measurements in these files, which are read as the fit's scenario says."""
     scenario = stored_scenario(result.provenance)
     if scenario is None:

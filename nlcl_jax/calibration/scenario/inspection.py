@@ -1,6 +1,5 @@
 """Looking at measurements before a fit."""
 
-import os
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import NamedTuple
@@ -8,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from nlcl_jax.calibration.readers.options import Options
-from nlcl_jax.calibration.readers.read import measurements_of
+from nlcl_jax.calibration.readers.options import ReadOptions
+from nlcl_jax.calibration.readers.read import FileName, measurements_of
 from nlcl_jax.calibration.readers.survey import read_survey
 from nlcl_jax.calibration.scenario.data_table import DataTable
 from nlcl_jax.calibration.surveys.checks import suspect_detectors
@@ -18,8 +17,6 @@ from nlcl_jax.calibration.surveys.summary import summary
 from nlcl_jax.calibration.surveys.survey import Survey
 from nlcl_jax.io.scenario.checks import validated
 from nlcl_jax.io.scenario.file import read_scenario
-
-File = str | os.PathLike[str]
 
 
 class Inspection(NamedTuple):
@@ -37,7 +34,7 @@ class Inspection(NamedTuple):
         )
 
 
-def reading_options(scenario: File | None, changes: Mapping[str, object]) -> Options:
+def reading_options(scenario: FileName | None, changes: Mapping[str, object]) -> ReadOptions:
     """Those under a scenario's [fit.data], with some changed. A key such as units.x changes one entry."""
     stored = (read_scenario(scenario).fit or {}).get("data", {}) if scenario else {}
     table = dict(validated(DataTable, stored, f"{scenario}: fit.data"))
@@ -45,10 +42,10 @@ def reading_options(scenario: File | None, changes: Mapping[str, object]) -> Opt
         outer, dot, inner = name.partition(".")
         entries = table.get(outer)
         table[outer] = (entries if isinstance(entries, dict) else {}) | {inner: value} if dot else value
-    return Options(**dict(validated(DataTable, table)))
+    return ReadOptions(**dict(validated(DataTable, table)))
 
 
-def _for_a_fit(survey: Survey, options: Options) -> list[str]:
+def _for_a_fit(survey: Survey, options: ReadOptions) -> list[str]:
     """The ranges and units of the numbers that a fit would get, or why it would get none."""
     try:
         data = measurements_of(survey, options)
@@ -67,7 +64,9 @@ def _for_a_fit(survey: Survey, options: Options) -> list[str]:
     return lines
 
 
-def inspect(path: File, speed: File | None, flow: File | None, options: Options) -> Inspection:
+def inspect(
+    path: FileName, speed: FileName | None, flow: FileName | None, options: ReadOptions
+) -> Inspection:
     """Read the files, even if they do not yet give what a fit needs."""
     whole = survey = read_survey(path, {"speed": speed, "flow": flow}, options)
     with suppress(ValueError):  # the last lines give the reason

@@ -5,18 +5,19 @@ from collections import defaultdict
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from nlcl_jax.calibration.surveys.survey import QUANTITIES, Field, Survey
+from nlcl_jax.calibration.measurements import SpaceTime
+from nlcl_jax.calibration.surveys.survey import QUANTITIES, Survey
 
 UNLIKE = 1.5  # a mean this many times above or below its neighbours' is suspect
 WAVES = (1, 3, 7, 15, 31)  # waves are followed in the field smoothed over so many times and positions
 
 
-def _mean(values: Field) -> Float[np.ndarray, " x"]:
+def _mean(values: SpaceTime) -> Float[np.ndarray, " x"]:
     """The mean over time, NaN where nothing was measured."""
     return np.ma.masked_invalid(values).mean(axis=0).filled(np.nan)
 
 
-def _longest_standstill(values: Field) -> Int[np.ndarray, " x"]:
+def _longest_standstill(values: SpaceTime) -> Int[np.ndarray, " x"]:
     """The most readings in a row that are equal, at each position."""
     index = np.arange(len(values))[:, None]
     changes = np.where(np.diff(values, axis=0, prepend=np.nan) != 0, index, 0)
@@ -54,7 +55,7 @@ def suspect_detectors(survey: Survey) -> dict[str, Float[np.ndarray, " n"]]:
     return {reason: survey.x[doubted] for reason, doubted in doubts.items() if doubted.any()}
 
 
-def wave_directions(field: Field) -> set[bool]:
+def wave_directions(field: SpaceTime) -> set[bool]:
     """Whether waves run toward rising x, for ripples and for longer waves, as far as the field shows."""
     from scipy.ndimage import uniform_filter
 
@@ -68,7 +69,7 @@ def wave_directions(field: Field) -> set[bool]:
     return found
 
 
-def carried(density: Field, flux: Field, width: int = 1) -> float:
+def carried(density: SpaceTime, flux: SpaceTime, width: int = 1) -> float:
     """The correlation of ∂t density with −∂x flux: 1 if the flux carries the density toward rising x.
 
     Each detector's mean is taken out first, since ramps and lanes make the means differ. With the density as

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlcl_jax.calibration.measurements import Measurements
-from nlcl_jax.calibration.surveys.survey import QUANTITIES, Field, Survey
+from nlcl_jax.calibration.measurements import Measurements, SpaceTime
+from nlcl_jax.calibration.surveys.survey import QUANTITIES, Survey
 from nlcl_jax.calibration.units import EXAMPLES, Unit, unit
 
 
@@ -40,7 +40,7 @@ def _flow_size(survey: Survey) -> float:
     return 1 / (usual * survey.units["t"].size)
 
 
-def _flow_over(survey: Survey, divisor: str) -> tuple[Field, Unit | None]:
+def _flow_over(survey: Survey, divisor: str) -> tuple[SpaceTime, Unit | None]:
     """Density as flow over speed, or speed as flow over density; missing where the divisor is zero."""
     values, units = survey.fields[divisor], survey.units
     ratio = survey.fields["flow"] / np.where(values == 0, np.nan, values)
@@ -59,14 +59,14 @@ def _flow_over(survey: Survey, divisor: str) -> tuple[Field, Unit | None]:
     return ratio * (_flow_size(survey) / units[divisor].size / result.size), result
 
 
-def density_of(survey: Survey) -> tuple[Field | None, Unit | None]:
+def density_of(survey: Survey) -> tuple[SpaceTime | None, Unit | None]:
     """The density, measured or derived, and its unit."""
     if survey.fields.keys() >= {"flow", "speed"} and "density" not in survey.fields:
         return _flow_over(survey, "speed")
     return survey.fields.get("density"), survey.units.get("density")
 
 
-def speed_of(survey: Survey, scale: float = 1.0) -> Field | None:
+def speed_of(survey: Survey, scale: float = 1.0) -> SpaceTime | None:
     """The speed, measured or derived, in the survey's unit of x per its unit of t."""
     if "speed" in survey.fields:
         speed, known = survey.fields["speed"], survey.units.get("speed")

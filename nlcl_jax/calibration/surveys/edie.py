@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from nlcl_jax.calibration.surveys.survey import Direction, Field, Survey
+from nlcl_jax.calibration.measurements import SpaceTime
+from nlcl_jax.calibration.surveys.survey import Direction, Survey
 from nlcl_jax.calibration.units import Unit, unit
 
 MAX_BOXES = 10_000_000
@@ -19,7 +20,7 @@ FEWEST_CUT, MOST_LOST = (
     5,
     0.05,
 )  # and so many of them, which cost a box this share of its traffic, are warned of
-Samples = Float[np.ndarray, " n"]
+Records = Float[np.ndarray, " n"]
 Edges = Float[np.ndarray, " edges"]
 
 
@@ -38,7 +39,7 @@ class Legs(NamedTuple):
         return Legs(*(part[keep] for part in self))
 
 
-def _successive(vehicle: Int[np.ndarray, " n"], t: Samples) -> Int[np.ndarray, "pairs 2"]:
+def _successive(vehicle: Int[np.ndarray, " n"], t: Records) -> Int[np.ndarray, "pairs 2"]:
     """The indices of each sample and of the same vehicle's next."""
     order = np.lexsort((t, vehicle))
     pairs = np.column_stack([order[:-1], order[1:]])
@@ -47,9 +48,9 @@ def _successive(vehicle: Int[np.ndarray, " n"], t: Samples) -> Int[np.ndarray, "
 
 def heading(
     vehicle: Int[np.ndarray, " n"],
-    t: Samples,
-    x: Samples,
-    y: Samples,
+    t: Records,
+    x: Records,
+    y: Records,
 ) -> tuple[Float[np.ndarray, "2"], float]:
     """The unit vector along which vehicles move in the plane, and the share of their squared travel across it."""
     known = np.flatnonzero(np.isfinite(t + x + y))
@@ -69,8 +70,8 @@ def heading(
 
 def changes(
     vehicle: Int[np.ndarray, " n"],
-    t: Samples,
-    x: Samples,
+    t: Records,
+    x: Records,
     chosen: Bool[np.ndarray, " n"],
 ) -> Bool[np.ndarray, "n 2"]:
     """Whether a vehicle enters or leaves the `chosen` samples just before each sample, and just after it."""
@@ -88,8 +89,8 @@ def changes(
 
 def legs_of(
     vehicle: Int[np.ndarray, " n"],
-    t: Samples,
-    x: Samples,
+    t: Records,
+    x: Records,
     elsewhere: Bool[np.ndarray, "n 2"],
 ) -> Legs:
     """Join samples that come in any order.
@@ -168,7 +169,7 @@ def _cut(
     return ends, other[leg, :1] + share * np.diff(other[leg])
 
 
-def _density_and_flow(legs: Legs, t_edges: Edges, x_edges: Edges) -> tuple[Field, Field]:
+def _density_and_flow(legs: Legs, t_edges: Edges, x_edges: Edges) -> tuple[SpaceTime, SpaceTime]:
     """The time spent and the signed distance travelled in each box, over its area."""
     if (t_edges.size - 1) * (x_edges.size - 1) > MAX_BOXES:
         raise ValueError(f"bins makes more than {MAX_BOXES:,} boxes. Give larger ones.")
@@ -188,7 +189,7 @@ def _density_and_flow(legs: Legs, t_edges: Edges, x_edges: Edges) -> tuple[Field
     return density, flow
 
 
-def _warn_of_the_view(legs: Legs, t_edges: Edges, x_edges: Edges, flow: Field, rising: bool) -> None:
+def _warn_of_the_view(legs: Legs, t_edges: Edges, x_edges: Edges, flow: SpaceTime, rising: bool) -> None:
     """Warn if the outer boxes hold road or time that the recording does not cover, and so are undercounted."""
     step = np.median(np.diff(legs.t))
     during = (legs.t > legs.t.min() + step / 2) & (legs.t < legs.t.max() - step / 2)

@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float, Int
 
+from nlcl_jax.calibration.measurements import SpaceTime
 from nlcl_jax.calibration.units import Unit
 
 QUANTITIES = ("density", "speed", "flow")
-Field = Float[np.ndarray, "t x"]
 Direction = Literal["increasing", "decreasing"]
 TimeStamps = Literal["date", "time of day"] | None
 
@@ -29,7 +29,7 @@ class Survey:
 
     t: Float[np.ndarray, " t"]
     x: Float[np.ndarray, " x"]
-    fields: dict[str, Field]
+    fields: dict[str, SpaceTime]
     units: dict[str, Unit] = field(default_factory=dict)
     clock: TimeStamps = None
     notes: tuple[str, ...] = ()
@@ -77,7 +77,7 @@ def joined(one: Survey, other: Survey) -> Survey:
                 "Use one unit."
             )
     (t, times), (x, positions) = _union("times", one.t, other.t), _union("positions", one.x, other.x)
-    fields: dict[str, Field] = {}
+    fields: dict[str, SpaceTime] = {}
     for survey, i, j in zip((one, other), times, positions, strict=True):
         for name, values in survey.fields.items():
             spread = np.full((t.size, x.size), np.nan)

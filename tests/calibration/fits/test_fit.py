@@ -1,4 +1,3 @@
-
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt

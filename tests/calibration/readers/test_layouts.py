@@ -14,7 +14,7 @@ import scipy.io
 import xarray as xr
 
 import nlcl_jax as nl
-from nlcl_jax.calibration.readers.options import Options
+from nlcl_jax.calibration.readers.options import ReadOptions
 from nlcl_jax.calibration.scenario.data_table import DataTable
 
 T, X = np.array([0.0, 300, 600, 900]), np.array([0.0, 400, 950, 1300, 2000])
@@ -384,6 +384,6 @@ def test_what_is_ambiguous_or_wrong_names_its_cure(source, options, message):
 
 def test_a_scenario_takes_every_option():
     keywords = nl.read_measurements.__kwdefaults__.keys() - {"speed", "flow"}
-    assert keywords == DataTable.model_fields.keys() == Options.__annotations__.keys()
+    assert keywords == DataTable.model_fields.keys() == ReadOptions.__annotations__.keys()
     defaults = {key: nl.read_measurements.__kwdefaults__[key] for key in keywords}
-    assert defaults == dict(DataTable()) == vars(Options())
+    assert defaults == dict(DataTable()) == vars(ReadOptions())
