@@ -17,7 +17,7 @@ def _samples(model):
     unit = lambda *shape: rng.uniform(0, 1.2, (POINTS, *shape))
     t, x, own = 10 * unit(), rng.uniform(*ends.T, (POINTS, *ends.shape[:-1])), unit()
     found = {"flux": (t, x, own), "initial": (x,), "inside": (x,), "value": (t, x), "rate": (t,)}
-    found |= {"profile": (own / 1.2,), "fn": (own - 0.6,)}
+    found |= {"profile": (own / 1.2,), "fn": (unit(*x.shape[1:]) - 0.6,), "kernel": (t, x)}
     if isinstance(model, nl.Problem):
         return found | {"speed": (own,), "sensed": (own,), "source": (t, x, own, unit())}
     rho = {name: unit() for name in sorted(model.species)}
@@ -32,7 +32,7 @@ def _described(part, samples, numbers, field=None):
     """The kinds and settings of `part` as plain data. Its numbers and sampled functions go into `numbers`."""
     again = partial(_described, samples=samples, numbers=numbers)
     if callable(part) and field in samples and not isinstance(part, nl.Steps):
-        numbers.append(jax.vmap(part)(*samples[field]))
+        numbers.extend(jax.tree.leaves(jax.vmap(part)(*samples[field])))
         return "function"
     if field in ("initial", "value", "rate") and isinstance(part, float | int | np.number):  # a constant
         numbers.append(np.full(POINTS, part))

@@ -15,6 +15,7 @@ from nlcl_jax.io.scenario import example, parse_scenario
 FOLDER = Path(__file__).parents[2] / "docs" / "images" / "gallery"
 WIDTH = 9.0  # inches
 MOMENTS = {"room": [0, 1.5, 2.5, 3.5], "corridor": [0, 1], "crossing": [0, 1.5, 2.5], "aggregation": [0, 0.5]}
+MOMENTS |= {"newtonian": [0, 0.25, 1, 4], "vision": [0, 1.5]}
 
 
 def run(name):
@@ -35,7 +36,10 @@ def draw_line(solution):
 def draw(name, solution):
     if solution.y is None:
         return draw_line(solution)
-    return np.ravel(solution.plot(times=MOMENTS[name], problem=getattr(nl.presets, name)()))[0].figure
+    panels = np.ravel(solution.plot(times=MOMENTS[name], problem=getattr(nl.presets, name)()))
+    for panel in panels:
+        panel.locator_params(axis="x", nbins=5)
+    return panels[0].figure
 
 
 def save(figure, path):

@@ -26,6 +26,7 @@ from nlcl_jax.model.kernels import Dirac, Kernel
 from nlcl_jax.model.plane_kernels import PlaneKernel, kernel_in
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import Average, Species, System
+from nlcl_jax.model.varying_kernel import Varying
 
 T = TypeVar("T")
 Sides = tuple[tuple[Boundary, Boundary], ...]
@@ -61,6 +62,8 @@ class NonlocalTerm(Tree):
     entries: int = eqx.field(static=True)  # one, or for a gradient one for each axis
     gradient: bool = eqx.field(static=True)
     dirac: bool = eqx.field(static=True)  # whether it is J at the point itself
+    varies: bool = eqx.field(static=True, default=False)  # whether its kernel is a function of t and x
+    moves: bool = eqx.field(static=True, default=False)  # and really depends on t
 
 
 class Equations(Tree):
@@ -84,6 +87,11 @@ class Equations(Tree):
     def inside(self) -> TracedFunction | None:
         """The function of (t, x) that is one in an obstacle and zero outside."""
         return getattr(self.obstacles, "inside", None)
+
+    @property
+    def kernels_move(self) -> bool:
+        """Whether a kernel depends on t."""
+        return any(average.moves for average in self.averages)
 
     def periodic(self, axis: int) -> bool:
         """Whether the axis is a ring for every species."""
@@ -246,10 +254,10 @@ def equations_of(problem: Problem | System, dtype: DTypeLike) -> Equations:
         index = next((k for k, other in enumerate(fields) if _same(field, other)), len(fields))
         if index == len(fields):
             fields.append(field)
+        gradient, varies = getattr(average, "gradient", False), isinstance(kernel, Varying)
+        moves = isinstance(kernel, Varying) and kernel.moves
         averages.append(
-            NonlocalTerm.unchecked(
-                index, entries, getattr(average, "gradient", False), isinstance(kernel, Dirac)
-            )
+            NonlocalTerm.unchecked(index, entries, gradient, isinstance(kernel, Dirac), varies, moves)
         )
     species = map(translator.balance_law, species_of(problem), translator.names or [None])
     return Equations.unchecked(

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from nlcl_jax.backend.formulas.functions import TracedFunction
+from nlcl_jax.backend.formulas.functions import TracedFunction, Untraceable
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.cubature import Patch
 from nlcl_jax.model.functions import Function, Printed, as_pytree, pointwise, with_fields
 from nlcl_jax.model.kernels import Dirac, Kernel, switches_of, traced_shape
 from nlcl_jax.model.quadrature import Antiderivative, Points, usable
+from nlcl_jax.model.varying_kernel import Varying
 
 Rectangle = tuple[tuple[Scalar, Scalar], tuple[Scalar, Scalar]]
 
@@ -58,9 +59,12 @@ class Product(PlaneKernel):
     ky: Kernel
 
     def __init__(self, kx: Kernel, ky: Kernel) -> None:
-        if not all(isinstance(factor, Kernel) and not factor.planar for factor in (kx, ky)):
+        if not all(
+            isinstance(factor, Kernel) and not (factor.planar or isinstance(factor, Varying))
+            for factor in (kx, ky)
+        ):
             raise TypeError(
-                f"Product takes two kernels of the line, such as Bump(-0.1, 0.1); got {kx!r}, {ky!r}."
+                f"Product takes two fixed kernels of the line, such as Bump(-0.1, 0.1); got {kx!r}, {ky!r}."
             )
         self.kx, self.ky = kx, ky
 
@@ -160,12 +164,21 @@ class Radial(PlaneKernel):
 
 
 def checked_kernel(kernel: object) -> Kernel | PlaneKernel:
-    if not isinstance(kernel, Kernel | PlaneKernel):
+    """A kernel as it is, or a function of (t, x) as a `Varying`."""
+    own = "For a shape of your own, use Shaped(fn, a, b), or Radial(profile, radius) in the plane."
+    if isinstance(kernel, Kernel | PlaneKernel):
+        return kernel
+    if isinstance(kernel, type) or not callable(kernel):
+        raise TypeError(f"kernel must be a kernel such as Bump(-0.1, 0.1), got {kernel!r}. {own}")
+    try:
+        (varying := Varying(kernel)).traced()
+    except Untraceable:
+        raise
+    except TypeError as error:
         raise TypeError(
-            f"kernel must be a kernel such as Bump(-0.1, 0.1), got {kernel!r}. "
-            "For a function of your own, use Shaped(fn, a, b), or Radial(profile, radius) in the plane."
-        )
-    return kernel
+            f"{error}\nA function in place of a kernel takes (t, x), and returns a kernel. {own}"
+        ) from error
+    return varying
 
 
 def kernel_in(axes: int, kernel: Kernel | PlaneKernel) -> Kernel | PlaneKernel:
@@ -174,6 +187,11 @@ def kernel_in(axes: int, kernel: Kernel | PlaneKernel) -> Kernel | PlaneKernel:
     if axes == 1 and kernel.planar:
         raise TypeError(
             f"{name} is a kernel of the plane, but the domain is a line. Use one such as Bump(a, b)."
+        )
+    if axes == 2 and isinstance(kernel, Varying):
+        raise TypeError(
+            "a kernel that depends on t and x is served on the line only. In the plane, let the speed blend the "
+            "averages by several fixed kernels, with shares that depend on t and x."
         )
     if axes == 2 and not (kernel.planar or isinstance(kernel, Dirac)):
         raise TypeError(

@@ -27,7 +27,8 @@ class Problem(Replaceable):
     Args:
         flux: f(t, x, rho), written with `jax.numpy`. Like the other functions, it is called one point at a time.
         speed: v(r), where r is the convolution. In the plane it returns a vector of two.
-        kernel: η, such as `Bump(-0.1, 0.1)`. `Dirac()` gives the local law.
+        kernel: η, such as `Bump(-0.1, 0.1)`. `Dirac()` gives the local law. On the line it may be a function of
+            (t, x) that returns a kernel; a run then needs `reach`.
         initial: `Steps(...)`, a number, a function of x, or an array of cell averages.
         domain: (left, right), or ((left, right), (bottom, top)). It fixes the grid, so it cannot be traced.
         boundary: one boundary for all sides, or a pair for each axis, nested as `domain` is.
@@ -53,7 +54,7 @@ class Problem(Replaceable):
         self,
         flux: Function,
         speed: Function,
-        kernel: Kernel | PlaneKernel,
+        kernel: Kernel | PlaneKernel | Function,
         initial: Initial,
         domain: Domain,
         boundary: Boundaries = Outflow(),  # noqa: B008 (immutable)
@@ -65,7 +66,7 @@ class Problem(Replaceable):
         self.domain = checks.domain(domain)
         axes = len(checks.intervals(self.domain))
         self.kernel = checked_kernel(kernel)
-        kernel_in(axes, kernel)
+        kernel_in(axes, self.kernel)
         self.flux = as_pytree(flux, "flux")
         self.speed = as_pytree(speed, "speed")
         self.sensed = None if sensed is None else as_pytree(sensed, "sensed")

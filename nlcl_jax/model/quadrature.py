@@ -168,6 +168,7 @@ class Antiderivative(Tree):
         switches: Callable[[Points], list[Points]] | None,
         panels: int = PANELS,
     ) -> None:
+        a, b = decided(jnp.stack([a, b]))  # edges are compared with them, so they must be rounded one way
         left, right = jax.lax.stop_gradient((a, b))
         scale = jnp.maximum(-left, right)
         if switches is None:

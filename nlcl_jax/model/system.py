@@ -88,7 +88,7 @@ class Average(Replaceable):
     gradient: bool = eqx.field(static=True)
 
     def __init__(
-        self, kernel: Kernel | PlaneKernel, sensed: Function | None = None, gradient: bool = False
+        self, kernel: Kernel | PlaneKernel | Function, sensed: Function | None = None, gradient: bool = False
     ) -> None:
         self.kernel = checked_kernel(kernel)
         self.sensed = None if sensed is None else as_pytree(sensed, "sensed")

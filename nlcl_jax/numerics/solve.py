@@ -15,7 +15,7 @@ from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.mesh.grid import CellCounts, GivenReach, cell_count
 from nlcl_jax.numerics.methods.base import Scheme
-from nlcl_jax.numerics.planning.arguments import Plan, plan_run
+from nlcl_jax.numerics.planning.arguments import Plan, plan_run, starting_reach
 from nlcl_jax.numerics.planning.default_step import first_step
 from nlcl_jax.numerics.planning.resolution import Resolution
 from nlcl_jax.numerics.planning.step_policy import StepPolicy
@@ -118,8 +118,8 @@ def default_dt(
     Call it with typical, concrete values to fix `dt` before you trace. A solution that leaves the range of its
     data can need less: an eager run then halves the step, and reports the one it took as `solution.dt`.
     """
-    plan = plan_run(problem, scheme, cells, None, "auto", None)
     start = checks.concrete(start, "start")
+    plan = plan_run(problem, scheme, cells, starting_reach(problem, start), "auto", None)
     end = float(output_times([checks.concrete(end, "end")], start)[0])
     return first_step(plan, Resolution(plan.inputs, plan.layout, start, end))
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from nlcl_jax.io import results
 from nlcl_jax.io.scenario.file import Scenario, names_in
-from nlcl_jax.io.scenario.parts import Part
+from nlcl_jax.io.scenario.parts import LineKernel, Part
 from nlcl_jax.model.checks import Domain
 from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.model.plane_kernels import Kernels, PlaneKernel
@@ -144,7 +144,7 @@ class Sweep:
         """The reach that covers a kernel over the sweep, and one kernel from it: the narrowest if `steep`."""
         build = lambda point: table.build(self.scenario.parameters | point)
         own = _restricted(parameters, names_in(table))
-        if not (names := list(own.columns)):
+        if not (names := list(own.columns)) or (isinstance(table, LineKernel) and table.varies):
             return None, build({})
         points = own.at(np.arange(own.size))
         supports = jax.jit(jax.vmap(lambda point: jnp.array(build(point).support()).reshape(-1, 2)))(points)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nlcl_jax as nl
-from nlcl_jax.model.equations import equations_of, species_of
+from nlcl_jax.model.equations import equations_of, kernels_of, species_of
 
 
 @pytest.mark.parametrize("name", nl.presets.__all__)
@@ -40,7 +40,8 @@ def test_every_number_of_a_preset_may_be_traced_and_reaches_the_model(name):
         problem = preset(**numbers)
         x = jnp.zeros(np.shape(problem.domain)[:-1], "float32")
         data = [one.initial(x) for one in species_of(problem) if callable(one.initial)]
-        return jax.tree.leaves((problem, equations_of(problem, np.float32), data))
+        kernels = [kernel.traced() for kernel in kernels_of(problem).values()]
+        return jax.tree.leaves((problem, equations_of(problem, np.float32), data, kernels))
 
     program = jax.make_jaxpr(leaves)(numbers).jaxpr
     used = [*program.outvars, *(atom for equation in program.eqns for atom in equation.invars)]

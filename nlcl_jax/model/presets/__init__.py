@@ -1,8 +1,9 @@
 """Ready-made problems and systems. Every argument may be traced; `.replace(...)` changes anything else."""
 
 from nlcl_jax.model.presets import diagrams as diagrams
-from nlcl_jax.model.presets.crowds import aggregation, corridor, crossing, room
+from nlcl_jax.model.presets.crowds import aggregation, corridor, crossing, newtonian, room, vision
 from nlcl_jax.model.presets.scalar import (
+    fog,
     local_limit,
     look_ahead,
     mean_velocity,
@@ -29,10 +30,12 @@ __all__ = [
     "corridor",
     "crossing",
     "factory",
+    "fog",
     "keyfitz_kranzer",
     "local_limit",
     "look_ahead",
     "mean_velocity",
+    "newtonian",
     "nudging",
     "ramps",
     "room",
@@ -42,4 +45,5 @@ __all__ = [
     "total_variation",
     "traffic",
     "two_lanes",
+    "vision",
 ]

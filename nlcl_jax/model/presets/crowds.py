@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool
 
 from nlcl_jax.model.boundaries import Obstacles, Outflow, Wall
 from nlcl_jax.model.checks import Scalar
+from nlcl_jax.model.kernels import Shaped
 from nlcl_jax.model.plane_kernels import Radial
 from nlcl_jax.model.presets.laws import Named, Number, Vector, density_of, linear, logistic
 from nlcl_jax.model.system import Average, Species, System
@@ -48,6 +49,25 @@ def corridor(radius: Scalar = 0.7, avoid: Scalar = 0.4, density: Scalar = 0.6) -
         averages={"g": Average(_sight(radius), gradient=True)},
         domain=((0.0, 5.0), (-1.2, 1.2)),
         boundary=((Outflow(), Outflow()), (Wall(), Wall())),
+    )
+
+
+def _cone(x: Vector, angle: Scalar, radius: Scalar) -> Number:
+    """It fades to zero at its sides and at its rim, so that it has derivatives in both."""
+    r = jnp.sqrt(x[0] ** 2 + x[1] ** 2)
+    return jnp.maximum(-x[0] / r - jnp.cos(angle), 0) * jnp.maximum(radius - r, 0)
+
+
+def _watchful(t: Number, x: Vector, c: Named, avoid: Scalar) -> Vector:
+    return _veering(jnp.stack([1 - c["seen"], jnp.zeros_like(c["seen"])]), c["g"], avoid)
+
+
+def vision(angle: Scalar = 0.8, radius: Scalar = 0.7, avoid: Scalar = 0.4) -> System:
+    """The `"people"` of `corridor` react only to those within `angle` radians of their heading, up to t = 1.5."""
+    cone = Shaped(partial(_cone, angle=angle, radius=radius), (-radius, -radius), (radius, radius))
+    return corridor().replace(
+        species={"people": Species(logistic, partial(_watchful, avoid=avoid), partial(_block, density=0.6))},
+        averages={"seen": Average(cone), "g": Average(cone, gradient=True)},
     )
 
 
@@ -110,6 +130,32 @@ def aggregation(attraction: Scalar = 1.0, radius: Scalar = 1.25) -> System:
     return System(
         species={"swarm": Species(linear, partial(_uphill, attraction=attraction), initial)},
         averages={"g": Average(Radial(partial(_dome, power=1), radius), gradient=True)},
+        domain=((-1.0, 1.0), (-1.0, 1.0)),
+        boundary=Wall(),
+    )
+
+
+def _potential(s: Number) -> Number:
+    return jnp.log(s) / (2 * jnp.pi)
+
+
+def _repelled(t: Number, x: Vector, c: Named, attraction: Scalar, repulsion: Scalar) -> Vector:
+    return repulsion * c["g"] - attraction * x
+
+
+def _two_heaps(x: Vector) -> Number:
+    return _heap(x, 8.0, 0.4, (-0.5, -0.3)) + _heap(x, 8.0, 0.4, (0.5, 0.3))
+
+
+def newtonian(attraction: Scalar = 1.0, repulsion: Scalar = 1.0) -> System:
+    """A `"swarm"` with a Newtonian repulsion is drawn to the origin, and by t = 4 is a uniform disc.
+
+    Its density there is 2·attraction/repulsion.
+    """
+    speed = partial(_repelled, attraction=attraction, repulsion=repulsion)
+    return System(
+        species={"swarm": Species(linear, speed, _two_heaps)},
+        averages={"g": Average(Radial(_potential, 2.0, normalize=False), gradient=True)},
         domain=((-1.0, 1.0), (-1.0, 1.0)),
         boundary=Wall(),
     )

@@ -109,6 +109,20 @@ def speed_limit(length: Scalar = 0.1, drop: Scalar = 0.6, inflow: Scalar = 0.3) 
     )
 
 
+def _in_fog(t: Number, x: Number, length: Scalar, thickness: Scalar, drift: Scalar) -> LookAhead:
+    return LookAhead(length * (1 - thickness * jnp.cos(jnp.pi * (x - drift * t) / 2) ** 8), "linear")
+
+
+def fog(length: Scalar = 0.4, thickness: Scalar = 0.85, drift: Scalar = 0.2) -> Problem:
+    """A ring road on which a drifting bank of fog takes the share `thickness` of the drivers' sight, up to t = 2.
+
+    The kernel depends on t and x, so a run needs `reach=(-length, 0)`.
+    """
+    return look_ahead().replace(
+        speed=_room, kernel=partial(_in_fog, length=length, thickness=thickness, drift=drift)
+    )
+
+
 def _hindered(r: Number) -> Number:
     return (1 - r) ** 4
 

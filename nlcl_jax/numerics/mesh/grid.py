@@ -6,13 +6,14 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from nlcl_jax.backend.tracing import concretised, eagerly, is_traced
 from nlcl_jax.model import checks
-from nlcl_jax.model.checks import Domain, Interval
+from nlcl_jax.model.checks import Domain, Interval, Scalar
 from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.model.plane_kernels import PlaneKernel, supports
+from nlcl_jax.model.varying_kernel import Varying
 
 FEWEST_CELLS = 3
 CellCounts = int | tuple[int, int]
@@ -98,6 +99,13 @@ def _given_reach(reach: GivenReach) -> Interval:
     return -b, b
 
 
+def overreaches(support: tuple[Scalar, Scalar], reach: tuple[Scalar, Scalar], h: float) -> Bool[Array, ""]:
+    """Whether a support leaves its reach by more than rounding."""
+    (a, b), (lo, hi) = support, reach
+    rounding = 1e-4 * h + 4 * float(jnp.finfo(jnp.result_type(float)).eps) * (jnp.abs(a) + jnp.abs(b))
+    return (a < lo - rounding) | (b > hi + rounding)
+
+
 def resolve_reach(
     kernel: Kernel | PlaneKernel, grids: tuple[Grid, ...], reach: GivenReach
 ) -> tuple[tuple[Interval, ...], tuple[Window, ...]]:
@@ -107,6 +115,12 @@ def resolve_reach(
         parts = reach if nested and isinstance(reach, Sequence) else [reach] * len(grids)
         bounds = list(map(_given_reach, parts))
         own = False
+    elif isinstance(kernel, Varying):
+        raise ValueError(
+            "a kernel that depends on t and x needs a reach that holds its support at all times and places. "
+            "Give one, such as reach=(-0.3, 0) for a look-ahead of at most 0.3. The theory and the limit study take "
+            "only fixed kernels, such as kernel(0.0, 0.0); to vary a width there, use nl.sweep."
+        )
     else:
         if is_traced(kernel := concretised(kernel)):
             ends = supports(kernel, len(grids))

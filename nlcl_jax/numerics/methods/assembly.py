@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from nlcl_jax.backend.convolution.banded import Banded
 from nlcl_jax.backend.convolution.line import Shifts
 from nlcl_jax.model.equations import PLACE, Equations
 from nlcl_jax.model.functions import with_fields
@@ -28,18 +29,18 @@ from nlcl_jax.numerics.operators.extrapolation import TimeExtrapolation
 from nlcl_jax.numerics.operators.faces import open_points
 from nlcl_jax.numerics.operators.laws import Laws
 from nlcl_jax.numerics.operators.transport import Transport
+from nlcl_jax.numerics.operators.varying_averages import VaryingAverages, kernel_fault
 from nlcl_jax.numerics.status import Code, first_fault
 
 _STENCIL = 3  # the most cells on one side of a face that any flux reads
 
 
 def _fields(
-    scheme: FluxScheme, inputs: Inputs, layout: Layout, profile: Constant, shown: bool = False
+    scheme: FluxScheme, inputs: Inputs, layout: Layout, start: Array, profile: Constant, shown: bool = False
 ) -> tuple[FieldAverages, ...]:
+    given = inputs.equations, inputs.kernels, layout.grids, profile, scheme.reweigh, layout.dtype
     return tuple(
-        FieldAverages(
-            plan, inputs.equations, inputs.kernels, layout.grids, profile, scheme.reweigh, layout.dtype
-        )
+        VaryingAverages(plan, *given, start) if plan.method is Banded else FieldAverages(plan, *given)
         for plan in scheme.plans(inputs.equations, layout, profile, shown)
     )
 
@@ -100,7 +101,8 @@ def _right_hand_side(
 
 def _bounds(rhs: RightHandSide, inputs: Inputs, layout: Layout, rho: Densities, start: Array) -> list[Bounds]:
     weights = None
-    if len(layout.grids) == len(inputs.kernels) == 1 and not inputs.equations.averages[0].gradient:
+    plain = not any(average.gradient or average.varies for average in inputs.equations.averages)
+    if len(layout.grids) == len(inputs.kernels) == 1 and plain:
         window: Window = layout.windows[0][0]
         weights = cell_moments(inputs.kernels[0], layout.grids[0].h, window, 0)[0], window.left
     return [
@@ -125,9 +127,11 @@ def assemble(
     slack = max(scheme.undershoot, 2 * layout.tolerance)
     laws = Laws(equations, start, *data_points(equations, grids, rho, solid, start[None]), slack)
 
-    fields = _fields(scheme, inputs, layout, scheme.profile)
-    plain = _fields(scheme, inputs, layout, Constant()) if scheme.fallback else ()
-    shown = _fields(scheme, inputs, layout, scheme.profile, shown=True) if layout.shown is not None else ()
+    fields = _fields(scheme, inputs, layout, start, scheme.profile)
+    plain = _fields(scheme, inputs, layout, start, Constant()) if scheme.fallback else ()
+    shown = (
+        _fields(scheme, inputs, layout, start, scheme.profile, shown=True) if layout.shown is not None else ()
+    )
     wide = _mesh(scheme, inputs, layout, fields + plain)
     # A short sum costs no more than its extrapolation would.
     extrapolated = (
@@ -142,6 +146,7 @@ def assemble(
         rhs = with_fields(rhs, bounds=_bounds(rhs, inputs, layout, rho, start))
 
     coarse = [one.error for one in fields + shown if one.error is not None]
+    missed = first_fault(*((error > layout.tolerance, Code.TOLERANCE_MISSED) for error in coarse))
     blank = lambda: [jnp.zeros(mesh.shape(entry.location), dtype) for entry in rhs.entries]
     # With diffusion the step shrinks as h², and soon changes a density by less than float32 can hold.
     minute = np.dtype(dtype) == np.float32 and any(one.diffuses for one in equations.species)
@@ -154,7 +159,10 @@ def assemble(
             TimeExtrapolation.blank(blank()) if extrapolated else None,
             tuple(map(jnp.zeros_like, rho)) if minute else None,
         ),
-        fault=first_fault(*((error > layout.tolerance, Code.TOLERANCE_MISSED) for error in coarse)),
+        fault=kernel_fault(
+            fields + shown,
+            missed,
+        ),
         solid=solid,
         content=None,
         shown_names=layout.shown,

@@ -38,6 +38,7 @@ from nlcl_jax.numerics.operators.laws import extent, steady_sides, with_entry
 from nlcl_jax.numerics.operators.limiter import Correction
 from nlcl_jax.numerics.operators.sources import saturating
 from nlcl_jax.numerics.operators.transport import Transport
+from nlcl_jax.numerics.operators.varying_averages import kernel_fault
 from nlcl_jax.numerics.status import Code, first_fault
 
 
@@ -92,6 +93,7 @@ class FiniteVolumeMethod(Method):
         return (
             steady_sides(equations)
             and not any(fn.may_jump(STATE) for fn in self._diffusivities.values())
+            and not equations.kernels_move
             and not any(fn.degree(TIME) or (curved and fn.degree(PLACE)) for fn in formulas)
             and not saturating(equations, self.rhs.scheme.riemann)
         )
@@ -106,10 +108,11 @@ class FiniteVolumeMethod(Method):
         elif any(one.diffuses for one in self.equations.species):
             cfl["diffusion"] = ()
         like = partial(jax.ShapeDtypeStruct, dtype=self.dt.dtype)
+        fallible = self._inflows() or self._diffusivities or self.equations.kernels_move
         return Stability(
             {name: like(own) for name, own in cfl.items()},
             like(self.wide.cells) if can_swing(self.equations) else None,
-            jax.ShapeDtypeStruct((), jnp.int32) if self._inflows() or self._diffusivities else None,
+            jax.ShapeDtypeStruct((), jnp.int32) if fallible else None,
         )
 
     def padded(self, mesh: Mesh, rho: Densities, t: Array) -> list[Padded]:
@@ -124,6 +127,7 @@ class FiniteVolumeMethod(Method):
     def _stage(
         self, rhs: RightHandSide, rho: Densities, t: Array, convolved: list[Values] | None = None
     ) -> Stage:
+        rhs = with_fields(rhs, fields=tuple(field.at(t) for field in rhs.fields))
         padded = self.padded(rhs.mesh, rho, t)
         return Stage(rhs, padded, rhs.convolved(rhs.mesh, padded, t) if convolved is None else convolved, t)
 
@@ -255,6 +259,8 @@ class FiniteVolumeMethod(Method):
             signs = (first.diffusion(i, k).negative().any() for i in self._diffusivities for k in self._axes)
             negative = reduce(jnp.logical_or, signs), Code.NEGATIVE_DIFFUSION
             fault = first_fault(negative, (True, 0 if fault is None else fault))
+        if self.equations.kernels_move:
+            fault = kernel_fault([field for stage in stages for field in stage.rhs.fields], fault)
         return Stability({name: partial_maximum(part) for name, part in cfl.items()}, growth, fault)
 
     def advance(self, state: CellState, t: Array, fraction: Array) -> StepResult:

@@ -1,6 +1,5 @@
 """The averages c = η ∗ J(ρ), wherever a speed or a source reads them."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -12,14 +11,16 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from nlcl_jax.backend.convolution.banded import Banded
 from nlcl_jax.backend.convolution.coarse import Coarse, coarse_error, stride_for
 from nlcl_jax.backend.convolution.line import Convolution, Shifts, choose
 from nlcl_jax.backend.convolution.plane import PlaneDirect, PlaneFourier, choose_in_plane
 from nlcl_jax.backend.convolution.plateau import PLATEAU_TAPS, Plateau
+from nlcl_jax.backend.decisions import decided
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.backend.views import join, keep, materialise, part
 from nlcl_jax.model.equations import AVERAGES, PLACE, STATE, TIME, Equations
-from nlcl_jax.model.kernels import Dirac, Kernel
+from nlcl_jax.model.kernels import Kernel, LookAhead
 from nlcl_jax.numerics.mesh.ghost_cells import Location, Mesh, Padded, offsets, stacked
 from nlcl_jax.numerics.mesh.grid import Grid, Window
 from nlcl_jax.numerics.mesh.kernel_weights import moments
@@ -80,14 +81,19 @@ def plans(
         window, extra = windows[r.average][axis], equations.averages[r.average].gradient and r.entry == axis
         return Window(window.left + extra, window.right + extra + (r.location != axis))
 
+    # Averages of one field share their transform, but one whose kernel varies has a plan to itself.
+    groups: dict[tuple[int, int], list[int]] = {}
+    for k, mean in enumerate(equations.averages):
+        if not (local and mean.dirac):
+            groups.setdefault((mean.field, k if mean.varies else -1), []).append(k)
     found = []
-    for field in range(len(equations.fields)):
+    for (field, _), group in sorted(groups.items()):
         entries = tuple(
             AverageEntry(k, e, location)
-            for k, mean in enumerate(equations.averages)
-            for e in range(mean.entries)
+            for k in group
+            for e in range(equations.averages[k].entries)
             for location in (*range(len(grids)), None)
-            if mean.field == field and not (local and mean.dirac) and read(k, e, location)
+            if read(k, e, location)
         )
         if not entries:
             continue
@@ -95,7 +101,15 @@ def plans(
             Window(*(max(side) + spread for side in zip(*(seen(r, axis) for r in entries), strict=True)))
             for axis in range(len(grids))
         )
-        if len(grids) == 1:
+        method: type
+        if equations.averages[group[0]].varies:
+            if convolution != "auto":
+                raise ValueError(
+                    f'convolution="{convolution}" needs the same weights everywhere, but a kernel depends on t and x. '
+                    'Use "auto".'
+                )
+            method, stride = Banded, 1
+        elif len(grids) == 1:
             method = choose(
                 convolution, hull[0].taps, shared=len(entries) > 1 or profile.sloped, skipped=tolerance > 0
             )
@@ -110,14 +124,12 @@ def plans(
 def _covered(kernel: Kernel, h: float, left: int, location: Location) -> tuple[Any, Array, int]:
     """The first tap of a window that a kernel's support may touch, the tap after the last, and the doubt in these.
 
-    A traced end that lies on a cell edge has a derivative on both sides of it. Only an end that is written as a number,
-    as that of a look-ahead at 0 is, gives a tap that is known when the program is compiled.
+    An end that lies on a cell edge has a derivative on both sides of it, and `Dirac()` has mass on both. Only a
+    look-ahead begins at a tap that is known when the program is compiled.
     """
     a, b = kernel.support()
-    tap = lambda cells: left + jnp.floor(jax.lax.stop_gradient(cells)).astype(jnp.int32)
-    # The mass of `Dirac()` lies on its very end, and on a face the cells on both sides share it.
-    known = isinstance(b, float) and not isinstance(kernel, Dirac)
-    first = left + math.floor(-b / h) if known else tap(-b / h - 1e-3)
+    tap = lambda cells: left + decided(jnp.floor(jax.lax.stop_gradient(cells)).astype(jnp.int32))
+    first = left if isinstance(kernel, LookAhead) else tap(-b / h - 1e-3)
     return first, tap(-a / h + 1e-3) + 1 + int(location is None), 2 + int(location is None)
 
 
@@ -126,9 +138,8 @@ class FieldAverages(Tree):
 
     plan: ConvolutionPlan = eqx.field(static=True)
     starts: tuple[int, ...] = eqx.field(static=True)  # the first cell that they read, on each axis
-    convolutions: tuple[
-        Filters, ...
-    ]  # of each entry; their arrays have a first axis if it has several Gauss points
+    # The filters of each entry. Their arrays have a first axis if the entry has several Gauss points.
+    convolutions: tuple[Filters, ...]
     peaks: Float[Array, " entries"]  # how strongly one row of cells can act on each entry
     gains: Float[Array, " entries"]  # and how strongly all can together
     error: Float[Array, ""] | None  # the most by which coarsening changes c, over max|J|
@@ -233,6 +244,10 @@ class FieldAverages(Tree):
         inputs = self.shared.inputs
         return inputs if isinstance(inputs, tuple) else (inputs,)
 
+    def at(self, t: Array) -> "FieldAverages":
+        """With the weights, the peaks and the gains of this time."""
+        return self
+
     def _sensed(self, laws: Laws, mesh: Mesh, padded: Sequence[Padded], t: Array) -> list[Values]:
         """The cell averages of J, and then any slopes."""
         fn, extra = laws.equations.fields[self.plan.field], int(mesh.profile.sloped)
@@ -321,4 +336,4 @@ def margins(
 def steady(equations: Equations) -> bool:
     """Whether nothing switches in time, so that the averages change smoothly."""
     sudden = lambda name, fn: fn.degree(TIME) if name in ("boundary", "sensed") else fn.may_jump(TIME)
-    return not any(sudden(name, fn) for name, fn in equations.functions())
+    return not (equations.kernels_move or any(sudden(name, fn) for name, fn in equations.functions()))

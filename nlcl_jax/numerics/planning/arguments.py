@@ -19,10 +19,19 @@ from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Interval
 from nlcl_jax.model.equations import equations_of, kernels_of, species_of
 from nlcl_jax.model.functions import with_fields
-from nlcl_jax.model.plane_kernels import supports
+from nlcl_jax.model.kernels import Kernel
+from nlcl_jax.model.plane_kernels import PlaneKernel, supports
 from nlcl_jax.model.problem import Problem, check_problem
 from nlcl_jax.model.system import System
-from nlcl_jax.numerics.mesh.grid import CellCounts, GivenReach, cell_count, grids_for, resolve_reach
+from nlcl_jax.model.varying_kernel import Varying
+from nlcl_jax.numerics.mesh.grid import (
+    CellCounts,
+    GivenReach,
+    cell_count,
+    grids_for,
+    overreaches,
+    resolve_reach,
+)
 from nlcl_jax.numerics.methods.base import Inputs, Layout, Method, Scheme
 from nlcl_jax.numerics.planning.data import datum_on
 from nlcl_jax.numerics.planning.density_jumps import watch_density_jumps
@@ -55,7 +64,7 @@ class Plan(NamedTuple):
 
     def with_kernels(self, problem: Problem | System) -> "Plan":
         """The same for the kernels of another problem, of the same classes and within the same reach."""
-        kernels = tuple(kernel.traced() for kernel in kernels_of(problem).values())
+        kernels = _traced(kernels_of(problem), self.reach)
         return self._replace(
             inputs=watch_density_jumps(self.inputs._replace(kernels=_widest(kernels)), self.layout)
         )
@@ -66,6 +75,20 @@ class Plan(NamedTuple):
 
     def exact_in_time(self) -> "Plan":
         return self._replace(layout=self.layout._replace(extrapolate=False))
+
+
+def _traced(kernels: Mapping[str, Kernel | PlaneKernel], reach: Reach) -> tuple[Kernel | PlaneKernel, ...]:
+    """One that varies takes its reach as its support."""
+    pairs = zip(kernels.values(), reach, strict=True)
+    return tuple((one.within(own[0]) if isinstance(one, Varying) else one).traced() for one, own in pairs)
+
+
+def starting_reach(problem: Problem | System, start: float) -> GivenReach:
+    """The reach that the kernels which vary have at the start, for a caller that is given none."""
+    check_problem(problem)
+    domain, kernels = checks.intervals(problem.domain)[0], kernels_of(problem).items()
+    found = {name: kernel.hull(start, domain) for name, kernel in kernels if isinstance(kernel, Varying)}
+    return found.get("kernel") if isinstance(problem, Problem) else found
 
 
 def _require(working: int, output_bytes: int) -> None:
@@ -95,11 +118,7 @@ def discretise(inputs: Inputs, layout: Layout, reach: Reach, start: ArrayLike, d
     ]
     too_far = [jnp.asarray(False)]
     for kernel, bounds in zip(inputs.kernels, reach, strict=True):
-        for (a, b), (lo, hi), grid in zip(supports(kernel, len(bounds)), bounds, layout.grids, strict=True):
-            rounding = 1e-4 * grid.h + 4 * float(jnp.finfo(jnp.result_type(float)).eps) * (
-                jnp.abs(a) + jnp.abs(b)
-            )
-            too_far.append((a < lo - rounding) | (b > hi + rounding))
+        too_far += map(overreaches, supports(kernel, len(bounds)), bounds, (grid.h for grid in layout.grids))
     fault = first_fault(
         (~reduce(jnp.logical_and, valid), Code.INVALID_PARAMETER),
         (reduce(jnp.logical_or, too_far), Code.KERNEL_PAST_REACH),
@@ -170,7 +189,7 @@ def plan_run(
     layout = Layout(
         grids, tuple(windows for _, windows in resolved), dtype, convolution, tolerance, tolerance > 0
     )
-    inputs = Inputs(equations, tuple(kernel.traced() for kernel in kernels.values()), data, scheme)
+    inputs = Inputs(equations, _traced(kernels, tuple(bounds for bounds, _ in resolved)), data, scheme)
     plan = Plan(
         watch_density_jumps(_widest(inputs), layout),
         scheme.layout(equations, layout),

@@ -48,6 +48,7 @@ class Characteristics(Scheme):
             "Obstacles": equations.obstacles,
             "other than one average": len(equations.averages) != 1,
             "the gradient of an average": any(mean.gradient for mean in equations.averages),
+            "a kernel that depends on t and x": any(mean.varies for mean in equations.averages),
             "a sensed quantity that depends on t or x": sensed and sensed.degree(TIME, PLACE),
             "the kernel Dirac(): in the local law characteristics cross": any(
                 m.dirac for m in equations.averages

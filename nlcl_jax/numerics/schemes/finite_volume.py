@@ -46,10 +46,13 @@ class FiniteVolume(FluxScheme):
             g.cells + w.taps for g, w in zip(layout.grids, windows, strict=True)
         )
         per_cell = 16 * len(equations.species) * len(layout.grids) * points
-        return per_cell * math.prod(grid.cells for grid in layout.grids) + sum(
-            (4 + 4 * len(plan.entries) * points * (1 + self.profile.degree)) * padded(plan.windows)
-            for plan in self.plans(equations, layout, self.profile)
-        )
+        numbers = per_cell * math.prod(grid.cells for grid in layout.grids)
+        for plan in self.plans(equations, layout, self.profile):
+            filters = len(plan.entries) * points * (1 + self.profile.degree)
+            numbers += (4 + 4 * filters) * padded(plan.windows)
+            if equations.averages[plan.entries[0].average].varies:  # each point has its own weights
+                numbers += 3 * filters * layout.grids[0].cells * plan.windows[0].taps
+        return numbers
 
     def discretise(self, inputs: Inputs, layout: Layout, start: Array, dt: Array) -> FiniteVolumeMethod:
         return assemble(self, inputs, layout, start, dt)
