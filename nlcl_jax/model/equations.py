@@ -93,6 +93,22 @@ class Equations(Tree):
         """Whether a kernel depends on t."""
         return any(average.moves for average in self.averages)
 
+    @property
+    def local_systems(self) -> list[tuple[int, ...]]:
+        """The groups of two or more species whose speeds read each other through `Dirac()`."""
+        species = range(len(self.species))
+        groups = [{i} for i in species]
+        for k, mean in enumerate(self.averages):
+            if not mean.dirac or len(groups) == 1:
+                continue
+            field, terms = self.fields[mean.field], [sum(one.terms, ()) for one in self.species]
+            readers = {i for i in species if any(term.speed.degree((STATE, k)) for term in terms[i])}
+            sensed = {i for i in species if field is None or field.degree((STATE, i))}
+            if readers and sensed:
+                joined = set().union(*(group for group in groups if group & (readers | sensed)))
+                groups = [joined, *(group for group in groups if not group & joined)]
+        return sorted(tuple(sorted(group)) for group in groups if len(group) > 1)
+
     def periodic(self, axis: int) -> bool:
         """Whether the axis is a ring for every species."""
         return all(isinstance(one.sides[axis][0], Periodic) for one in self.species)
@@ -243,6 +259,10 @@ def _same(a: TracedFunction | None, b: TracedFunction | None) -> bool:
     return all(m is n or (not is_traced((m, n)) and np.array_equal(m, n)) for m, n in pairs)
 
 
+def _no_source(t: Any, x: Any, rho: Any, c: Any) -> float:
+    return 0.0
+
+
 def equations_of(problem: Problem | System, dtype: DTypeLike) -> Equations:
     """Trace every function of the problem, for arguments of `dtype`."""
     translator, averages = _Translator(problem, dtype), []
@@ -260,10 +280,19 @@ def equations_of(problem: Problem | System, dtype: DTypeLike) -> Equations:
             NonlocalTerm.unchecked(index, entries, gradient, isinstance(kernel, Dirac), varies, moves)
         )
     species = map(translator.balance_law, species_of(problem), translator.names or [None])
-    return Equations.unchecked(
+    equations = Equations.unchecked(
         tuple(species),
         tuple(averages),
         tuple(fields),
         translator.obstacles(problem.obstacles),
         translator.names,
     )
+    if equations.obstacles is None or not equations.local_systems:
+        return equations
+    # The pressure on an obstacle changes a momentum, and a run accounts for that as for a source.
+    none, members = translator.trace(_no_source, "source", "t x rho c"), sum(equations.local_systems, ())
+    laws = [
+        with_fields(one, source=one.source or none) if i in members else one
+        for i, one in enumerate(equations.species)
+    ]
+    return with_fields(equations, species=tuple(laws))

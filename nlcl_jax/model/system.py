@@ -78,7 +78,7 @@ class Average(Replaceable):
     """c = η ∗ J, an average that speeds and sources read by its name.
 
     Args:
-        kernel: η. `Dirac()` gives J itself, and needs a system of one species.
+        kernel: η. `Dirac()` gives J itself. Species whose speeds read each other that way form a local system.
         sensed: J(t, x, rho), where `rho` is the dict of densities. None is their sum.
         gradient: if true the entry is ∇(η ∗ J), which points uphill: a number on the line, a vector in the plane.
     """
@@ -137,12 +137,8 @@ class System(Replaceable):
                 one, initial=checked_datum(one.initial, checks.intervals(self.domain))
             )
             checked_sides(self.boundary if one.boundary is None else one.boundary, axes)
-        for name, average in self.averages.items():
-            if isinstance(kernel_in(axes, average.kernel), Dirac) and len(self.species) > 1:
-                raise ValueError(
-                    f"the average {name!r} has the kernel Dirac(), which needs a system of one species: a local "
-                    "system calls for a Riemann solver of its own. Use a kernel a few cells wide."
-                )
+        for average in self.averages.values():
+            kernel_in(axes, average.kernel)
 
 
 def _named(given: object, kind: type[T], argument: str) -> dict[str, T]:

@@ -33,6 +33,8 @@ class Code(enum.IntEnum):
     FLUX_TOO_WAVY = 11
     INFLOW_OVER_CAPACITY = 12
     NEGATIVE_DIFFUSION = 13
+    NOT_HYPERBOLIC = 14
+    WALL_NOT_A_MIRROR = 15
 
 
 ADVICE = {
@@ -88,6 +90,17 @@ ADVICE = {
     Code.NEGATIVE_DIFFUSION: (
         "diffusion(t, x, rho) is negative for a density that the run met, and that equation has no stable solution. "
         "Write it as jnp.maximum(D, 0)."
+    ),
+    Code.NOT_HYPERBOLIC: (
+        "the species that read each other through Dirac() have complex wave speeds in some cell, so short waves grow "
+        "without bound and no grid converges. Check the sign of any pressure, keep the data where the system is "
+        "hyperbolic, give every species diffusion=, or use a kernel with some width."
+    ),
+    Code.WALL_NOT_A_MIRROR: (
+        "a species of a local system has a flux where its own density is zero, as a momentum has a pressure, and it "
+        "meets a Wall, an Inflow or an obstacle that cannot reflect it. Reflection needs a Wall or an obstacle, and "
+        "equations that keep their form when x and the momentum change sign. Write the flux of a density as "
+        "flux=rho times a speed, or use Prescribed(value) or Outflow() at that end."
     ),
 }
 

@@ -21,6 +21,7 @@ from nlcl_jax.numerics.mesh.reconstruction import Constant, Densities
 from nlcl_jax.numerics.methods.base import Inputs, Layout
 from nlcl_jax.numerics.methods.finite_volume import CellState, FiniteVolumeMethod
 from nlcl_jax.numerics.methods.flux_scheme import FluxScheme
+from nlcl_jax.numerics.methods.local_stage import with_mirrors
 from nlcl_jax.numerics.methods.right_hand_side import RightHandSide
 from nlcl_jax.numerics.operators import sources
 from nlcl_jax.numerics.operators.averages import FieldAverages, margins, steady
@@ -139,6 +140,7 @@ def assemble(
     )
     mesh = _mesh(scheme, inputs, layout, ()) if extrapolated else wide
     rhs, first_order = _right_hand_side(scheme, laws, mesh, fields, solid, start, dt), None
+    rhs = with_mirrors(rhs, start) if equations.local_systems else rhs
     if scheme.fallback:
         flat = with_fields(mesh, profile=Constant())
         points = _points(equations, flat, solid)
@@ -147,6 +149,7 @@ def assemble(
 
     coarse = [one.error for one in fields + shown if one.error is not None]
     missed = first_fault(*((error > layout.tolerance, Code.TOLERANCE_MISSED) for error in coarse))
+    unreflected = [(one.unknown, Code.WALL_NOT_A_MIRROR) for along in rhs.mirrors for one in along if one]
     blank = lambda: [jnp.zeros(mesh.shape(entry.location), dtype) for entry in rhs.entries]
     # With diffusion the step shrinks as h², and soon changes a density by less than float32 can hold.
     minute = np.dtype(dtype) == np.float32 and any(one.diffuses for one in equations.species)
@@ -161,7 +164,7 @@ def assemble(
         ),
         fault=kernel_fault(
             fields + shown,
-            missed,
+            first_fault(*unreflected, (True, missed)) if unreflected else missed,
         ),
         solid=solid,
         content=None,

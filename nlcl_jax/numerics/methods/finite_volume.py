@@ -28,6 +28,7 @@ from nlcl_jax.model.functions import pointwise, with_fields
 from nlcl_jax.numerics.mesh.ghost_cells import Mask, Mesh, Padded
 from nlcl_jax.numerics.mesh.reconstruction import Densities, Values
 from nlcl_jax.numerics.methods.base import Method, Stability, StepResult
+from nlcl_jax.numerics.methods.local_stage import LocalStage, stage_of
 from nlcl_jax.numerics.methods.right_hand_side import Rates, RightHandSide, Stage
 from nlcl_jax.numerics.operators.averages import FieldAverages
 from nlcl_jax.numerics.operators.coupling import can_swing
@@ -112,7 +113,7 @@ class FiniteVolumeMethod(Method):
         return Stability(
             {name: like(own) for name, own in cfl.items()},
             like(self.wide.cells) if can_swing(self.equations) else None,
-            jax.ShapeDtypeStruct((), jnp.int32) if fallible else None,
+            jax.ShapeDtypeStruct((), jnp.int32) if fallible or self.equations.local_systems else None,
         )
 
     def padded(self, mesh: Mesh, rho: Densities, t: Array) -> list[Padded]:
@@ -129,7 +130,9 @@ class FiniteVolumeMethod(Method):
     ) -> Stage:
         rhs = with_fields(rhs, fields=tuple(field.at(t) for field in rhs.fields))
         padded = self.padded(rhs.mesh, rho, t)
-        return Stage(rhs, padded, rhs.convolved(rhs.mesh, padded, t) if convolved is None else convolved, t)
+        return stage_of(
+            rhs, padded, rhs.convolved(rhs.mesh, padded, t) if convolved is None else convolved, t
+        )
 
     def _rates(self, stage: Stage, rho: Densities, fraction: Array) -> Rates:
         costly = len(self.rhs.scheme.stages) > 1 or not all(one.affine for one in self._transports())
@@ -137,8 +140,9 @@ class FiniteVolumeMethod(Method):
         rates = Rates(stored(stage.fluxes), [None] * len(rho))
         if not self.equations.has_source:
             return rates
+        added = stage.sources.limited(self._updated(rho, rates, fraction), fraction * self.dt)
         return rates._replace(
-            sources=stored(stage.sources.limited(self._updated(rho, rates, fraction), fraction * self.dt))
+            sources=stored(stage.with_forces(added) if isinstance(stage, LocalStage) else added)
         )
 
     def _changes(self, rates: Rates, fraction: Array) -> list[list[Values]]:
@@ -244,7 +248,7 @@ class FiniteVolumeMethod(Method):
     def _stability(self, stages: Sequence[Stage], before: Densities, after: Densities) -> Stability:
         scheme, first, growth = self.rhs.scheme, stages[0], None
         if self.gradual:  # it is seldom asked for, so it shares with the step only what lies in memory anyway
-            stages = [first := Stage(first.rhs, first.padded, first.convolved, first.t)]
+            stages = [first := stage_of(first.rhs, first.padded, first.convolved, first.t)]
         cfl, share = self._flux_cfl(stages), self._share
         if self.equations.has_source:
             cfl["source"] = share * first.sources.stiffness(self.dt)
@@ -261,6 +265,10 @@ class FiniteVolumeMethod(Method):
             fault = first_fault(negative, (True, 0 if fault is None else fault))
         if self.equations.kernels_move:
             fault = kernel_fault([field for stage in stages for field in stage.rhs.fields], fault)
+        if isinstance(first, LocalStage):
+            fault = first_fault(
+                (first.not_hyperbolic(), Code.NOT_HYPERBOLIC), (True, 0 if fault is None else fault)
+            )
         return Stability({name: partial_maximum(part) for name, part in cfl.items()}, growth, fault)
 
     def advance(self, state: CellState, t: Array, fraction: Array) -> StepResult:
@@ -360,10 +368,12 @@ class FiniteVolumeMethod(Method):
         def speed(transport: Transport, axis: int) -> Values:
             x, c = mesh.points(axis), rhs.averages(convolved, axis)
             like = jnp.zeros(jnp.broadcast_shapes(*(u.shape for u in x)), self.dt.dtype)
-            for k in transport.local:
-                beside = mesh.around(Padded(padded[0].rho, None), axis, 1)[0]
-                field = self.equations.averages[k].field
-                c = with_entry(c, k, 0, sum(laws.sensed(field, t, x, (u,)) for u in beside) / 2)
+            for k, mean in enumerate(self.equations.averages):
+                if mean.dirac and rhs.scheme.riemann and transport.term.speed.degree((STATE, k)):
+                    beside = zip(
+                        *(mesh.around(Padded(one.rho, None), axis, 1)[0] for one in padded), strict=True
+                    )
+                    c = with_entry(c, k, 0, sum(laws.sensed(mean.field, t, x, rho) for rho in beside) / 2)
             return mesh.mean(pointwise(jnp.add, like, laws.speed(transport.term.speed, t, x, c)), axis)
 
         return [

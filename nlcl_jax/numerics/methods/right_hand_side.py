@@ -21,6 +21,7 @@ from nlcl_jax.numerics.operators.coupling import mutual
 from nlcl_jax.numerics.operators.diffusion import VaryingDiffusion, diffusive_flux
 from nlcl_jax.numerics.operators.faces import FaceStates
 from nlcl_jax.numerics.operators.laws import Averages, Laws
+from nlcl_jax.numerics.operators.reflection import Mirror
 from nlcl_jax.numerics.operators.sources import Piece, Sources
 from nlcl_jax.numerics.operators.transport import Arguments, Face, Feedback, Transport
 
@@ -45,6 +46,7 @@ class RightHandSide(Tree):
     # that whatever a law makes of x alone is computed once.
     points: tuple[Point | None, ...]
     pieces: Sequence[Piece] | None  # of the cells, if a source jumps in x at places that do not move
+    mirrors: tuple[tuple[Mirror | None, ...], ...] = ()  # [axis][local system]
 
     @property
     def entries(self) -> list[AverageEntry]:

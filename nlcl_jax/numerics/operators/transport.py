@@ -62,6 +62,8 @@ class Transport(Tree):
     def of(cls, term: Term, species: int, laws: Laws, riemann: bool, faces: Point) -> "Transport":
         """Without `riemann`, no Riemann problem will be solved, and `Dirac()` is a kernel like any other."""
         means, dtype = laws.equations.averages, laws.densities.dtype
+        if any(species in members for members in laws.equations.local_systems):
+            return cls(term, species, (), False)  # its Riemann problems are those of the whole system
         local = tuple(k for k, m in enumerate(means) if riemann and m.dirac and term.speed.degree((STATE, k)))
         plain = cls(term, species, local, not local and term.flux.degree(STATE) <= 1)
         fields = [fn for k in local if (fn := laws.equations.fields[means[k].field])]
@@ -95,8 +97,9 @@ class Transport(Tree):
 
     def averages(self, laws: Laws, t: Scalar, x: Anywhere, c: Averages, u: Values) -> Averages:
         """`c`, with what the density `u` makes of the averages by `Dirac()`."""
+        rho = (u,) * len(laws.equations.species)  # they sense no other species
         for k in self.local:
-            c = with_entry(c, k, 0, laws.sensed(laws.equations.averages[k].field, t, x, (u,)))
+            c = with_entry(c, k, 0, laws.sensed(laws.equations.averages[k].field, t, x, rho))
         return c
 
     def _product(self, term: Term, laws: Laws, t: Scalar, x: Anywhere, c: Averages, u: Values) -> Values:
@@ -162,6 +165,7 @@ class Face:
     _feedback: Callable[[], Sequence[Feedback]]
     _stencil: Sequence[Values]  # the averages of the cells around each face
     _grid: Grid
+    _shared: RiemannSolution | None = None  # its part of the solution for a local system
 
     def _sum(self, terms: Sequence[Transport]) -> Callable[[Values], Values]:
         return lambda u: reduce(jnp.add, (term.value(*self._at, u) for term in terms))
@@ -172,6 +176,8 @@ class Face:
 
     @cached_property
     def _solved(self) -> RiemannSolution:
+        if self._shared is not None:
+            return self._shared
         states = self.left, self.right, self._row
         found = [term.riemann(*self._at, *states) for term in self._terms if not term.affine]
         if affine := [term for term in self._terms if term.affine]:

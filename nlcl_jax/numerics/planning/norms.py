@@ -23,6 +23,7 @@ from nlcl_jax.numerics.mesh.reconstruction import Densities
 from nlcl_jax.numerics.methods.base import Norms
 from nlcl_jax.numerics.operators.coupling import SourceJacobian
 from nlcl_jax.numerics.operators.laws import Averages, Laws, extent, finite, with_entry
+from nlcl_jax.numerics.operators.local_system import LocalSystem, Speeds
 from nlcl_jax.numerics.planning.obstacles import open_points, solid_mask
 
 _STATES = 65
@@ -44,6 +45,13 @@ class _TermSamples(NamedTuple):
     v: Any
     dv: Any  # along the averages that follow this density
     others: list[tuple[Any, Any]]  # for each other average ∂v/∂c, and how strongly c answers to the density
+
+
+class _SystemSamples(NamedTuple):
+    """The wave speeds of one local system on [time, point, state]."""
+
+    frozen: Speeds  # with the other averages held fixed
+    narrowed: Speeds | None  # if they were by `Dirac()` too
 
 
 def _sup(values: np.ndarray) -> float:
@@ -68,8 +76,9 @@ def _term(
     tied = [k for k, mean in enumerate(equations.averages) if (k, 0) not in sensitivities]
 
     def speed(rho: Array) -> Array:
+        each = (rho,) * len(equations.species)  # a tied average that this speed reads senses no other
         own = reduce(
-            lambda c, k: with_entry(c, k, 0, laws.sensed(equations.averages[k].field, t, x, (rho,))), tied, c
+            lambda c, k: with_entry(c, k, 0, laws.sensed(equations.averages[k].field, t, x, each)), tied, c
         )
         return pointwise(lambda v, _: v, laws.speed(term.speed, t, x, own), rho)
 
@@ -95,6 +104,19 @@ def _norms(term: _TermSamples, size: float, guarded: bool) -> Norms:
     steepest = _sup(dv[..., int(guarded) :]) + sum(_sup(slope[..., 1:]) * _sup(by) for slope, by in others)
     waves = df * v + f * np.where(np.isfinite(dv), dv, 0)
     return Norms(_sup(df), _sup(v), _sup(f) * steepest, _sup(waves), _sup(f * v) / size if size else 0.0)
+
+
+def _system_norms(samples: _SystemSamples) -> Norms:
+    """The states that waves make between the data can be faster than any in the data.
+
+    Water at rest, with the wave speeds ±c, floods a dry bed at 2c. So there is room for as much again as the speeds
+    differ among the data, up to half the distance between the slowest wave and the fastest.
+    """
+    least, greatest = (np.where(np.isfinite(one), one, 0) for one in samples.frozen)
+    differ = max(np.ptp(one, axis=-1).max() for one in (least, greatest))
+    speed = max(_sup(least), _sup(greatest)) + float(min(differ, (greatest - least).max() / 2))
+    coupling = 0.0 if samples.narrowed is None else max(_sup(np.asarray(one)) for one in samples.narrowed)
+    return Norms(1.0, speed, coupling, speed, speed)
 
 
 def _summed(terms: list[Norms]) -> Norms:
@@ -155,7 +177,7 @@ def _sampled(
             else laws.fields[field]
         )
         c = with_entry(c, k, e, spread(ends, order))
-        if equations.has_source:
+        if equations.has_source or equations.local_systems:
             sensed = laws.sensed(field, t[:1], *met())
             at_states = with_entry(at_states, k, e, 0 * sensed if (k, e) in gradients else sensed)
 
@@ -164,18 +186,29 @@ def _sampled(
         found = {}
         for k, e in entries:
             mean = equations.averages[k]
-            if mean.gradient or not (len(rho) == 1 and (mean.dirac or len(equations.averages) == 1)):
+            if mean.gradient or not (mean.dirac or len(rho) == len(equations.averages) == 1):
                 slope = jnp.asarray(laws.sensitivity(mean.field, i, t[:1], *met()), t.dtype)
                 found[k, e] = slope * (8 * gradients[k, e].peak if mean.gradient else 1)
         return found
+
+    def waves(members: tuple[int, ...], axis: int) -> _SystemSamples:
+        means, u = list(enumerate(equations.averages)), [met()[1][i] for i in members]
+        shape = jnp.broadcast_shapes(*(one.shape for one in (t, *faces[axis], *u)))
+        u = [jnp.broadcast_to(one, shape) for one in u]
+        speeds = lambda local: LocalSystem(laws, members, local, axis, t, faces[axis], at_states).speeds(u)
+        dirac, plain = [k for k, mean in means if mean.dirac], [k for k, mean in means if not mean.gradient]
+        return _SystemSamples(speeds(dirac), None if plain == dirac else speeds(plain))
 
     found = [
         [
             [_term(laws, term, i, t, at, c, sensitivities(i)) for term in terms]
             for terms, at in zip(one.terms, faces, strict=True)
         ]
+        if not any(i in members for members in equations.local_systems)
+        else []
         for i, one in enumerate(equations.species)
     ]
+    systems = [[waves(members, axis) for axis in range(len(grids))] for members in equations.local_systems]
     stiffness = jnp.zeros((), t.dtype)
     if equations.has_source:
         states = met()[1]
@@ -195,6 +228,7 @@ def _sampled(
         ).max()
     return (
         found,
+        systems,
         stiffness,
         [_diffusivity(laws, i, t, faces) for i in range(len(rho))],
         laws.densities,
@@ -212,7 +246,7 @@ def sample_norms(
     boundary_times: np.ndarray,
     gradients: dict[tuple[int, int], Slopes],
 ) -> tuple[list[list[Norms]], float, list[Scalar | None]]:
-    """The norms of each species along each axis, how fast the sources act, and the largest D of each species.
+    """The norms of each species or local system by axis, how fast the sources act, and the largest D of each species.
 
     They are sampled at the times `t` and near `x`.
     """
@@ -222,7 +256,7 @@ def sample_norms(
         places = tuple(open_points(equations, grids, solid, x, axis) for axis in (*range(len(grids)), None))
     with eagerly(), jax.debug_nans(False):
         sampled = _sampled(equations, data, grids, t, places, boundary_times, gradients)
-    found, stiffness, diffusivities, ranges, guarded, numbers = jax.tree.map(np.asarray, sampled)
+    found, systems, stiffness, diffusivities, ranges, guarded, numbers = jax.tree.map(np.asarray, sampled)
     if not numbers:
         raise ValueError(
             "initial or boundary gives NaN or infinity. Both must be finite wherever they are used."
@@ -239,6 +273,7 @@ def sample_norms(
             norms.append(
                 [_summed([_norms(term, max(top, -least), guarded) for term in terms]) for terms in own]
             )
+    norms = [own for own in norms if own] + [list(map(_system_norms, own)) for own in systems]
     largest = [one.diffusion for one in equations.species]
     for i, own in enumerate(diffusivities):
         for values in own:

@@ -36,6 +36,12 @@ class FiniteVolume(FluxScheme):
         return step_for(self.courant * grid.h, max(speed, norms.material))
 
     def layout(self, equations: Equations, requested: Layout) -> Layout:
+        if equations.local_systems and (self.fallback or self.profile.points > 1 or not self.riemann):
+            names = [(equations.names or ())[i] for i in equations.local_systems[0]]
+            raise ValueError(
+                f"{type(self).__name__} cannot solve a local system, and the species {names} form one: their speeds "
+                "read each other through Dirac(). Use Godunov() or Muscl()."
+            )
         return requested._replace(
             spread=self.spread(), extrapolate=requested.extrapolate and len(self.stages) == 1
         )

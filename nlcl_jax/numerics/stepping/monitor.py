@@ -110,6 +110,6 @@ class Monitor(NamedTuple):
             changes["growth"] = self.growth * jnp.exp(-rate * steps.astype(self.growth.dtype))
         if (fault := method.review(state)) is not None:
             changes["late_fault"] = jnp.maximum(self.late_fault, fault)
-        if outgrows(method.equations):
+        if outgrows(method.equations) or method.equations.local_systems:  # a momentum can come and go
             changes["largest"] = larger(self.largest, method.integrals(method.densities(state))[1])
         return self._replace(**jax.lax.stop_gradient(changes))

@@ -1,0 +1,173 @@
+"""Species whose speeds read each other through `Dirac()`: their joint flux, its wave speeds and its Riemann flux."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from nlcl_jax.model.equations import STATE, Term
+from nlcl_jax.model.functions import with_slope
+from nlcl_jax.numerics.mesh.ghost_cells import Point
+from nlcl_jax.numerics.mesh.reconstruction import Values
+from nlcl_jax.numerics.operators import eigenvalues
+from nlcl_jax.numerics.operators.laws import Averages, Laws, finite, with_entry
+from nlcl_jax.numerics.operators.riemann import RiemannSolution
+
+State = Sequence[Values]  # the density of each member of a system
+_LEAST_SPEED = 0.25  # of the slowest wave in either direction, as a share of the fastest
+
+
+class Speeds(NamedTuple):
+    """The signed speeds between which all waves of a state lie."""
+
+    least: Values
+    greatest: Values
+
+
+@dataclass
+class LocalSystem:
+    """The flux F(u) of one local system along one axis, with the other averages frozen at `c`.
+
+    Attributes:
+        members: its species, one of `Equations.local_systems`.
+        local: the averages that are read at the point itself.
+    """
+
+    laws: Laws
+    members: tuple[int, ...]
+    local: Sequence[int]
+    axis: int
+    t: Array
+    x: Point
+    c: Averages
+
+    def _terms(self, species: int) -> Sequence[Term]:
+        return self.laws.equations.species[species].terms[self.axis]
+
+    def averages(self, u: State) -> Averages:
+        """`c`, with what the state makes of the `local` averages that the members read."""
+        laws, equations, own = self.laws, self.laws.equations, dict(zip(self.members, u, strict=True))
+        rho = tuple(own.get(i, jnp.zeros((), u[0].dtype)) for i in range(len(equations.species)))
+        c = self.c
+        for k in self.local:
+            if any(term.speed.degree((STATE, k)) for i in self.members for term in self._terms(i)):
+                c = with_entry(c, k, 0, laws.sensed(equations.averages[k].field, self.t, self.x, rho))
+        return c
+
+    def _summed(
+        self, u: State, factor: Callable[[Term, Callable[[Values], Values], Values], Values]
+    ) -> list[Values]:
+        """For each member, the sum over its terms of a factor times the speed."""
+        c, shape = self.averages(u), jnp.broadcast_shapes(*(one.shape for one in (*u, *self.x)))
+
+        def product(term: Term, i: int, own: Values) -> Values:
+            f = partial(self.laws.flux, term.flux, i, self.t, self.x)
+            return jnp.broadcast_to(
+                factor(term, f, own) * self.laws.speed(term.speed, self.t, self.x, c), shape
+            )
+
+        return [
+            reduce(jnp.add, (product(term, i, own) for term in self._terms(i)))
+            for i, own in zip(self.members, u, strict=True)
+        ]
+
+    def flux(self, u: State) -> list[Values]:
+        return self._summed(u, lambda _, f, own: f(own))
+
+    def jacobian(self, u: State) -> eigenvalues.Matrices:
+        def column(unit: Array) -> list[Values]:
+            tangent = [jnp.full_like(own, unit[j]) for j, own in enumerate(u)]
+            return jax.jvp(self.flux, (list(u),), (tangent,))[1]
+
+        return finite(jnp.stack(jax.vmap(column)(jnp.eye(len(u), dtype=u[0].dtype))))
+
+    @cached_property
+    def divisors(self) -> list[bool]:
+        """For each member, whether a flux divides by it or takes its root, as by the depth in q/h."""
+        equations = self.laws.equations
+        terms = [term for i in self.members for along in equations.species[i].terms for term in along]
+
+        def through(k: int, j: int) -> bool:
+            field = equations.averages[k].field
+            readers, fn = (
+                [term.speed for term in terms if term.speed.degree((STATE, k))],
+                equations.fields[field],
+            )
+            return bool(readers and self.laws.senses(field, j)) and not (
+                (fn is None or fn.tame((STATE, j))) and all(speed.tame((STATE, k)) for speed in readers)
+            )
+
+        return [any(through(k, j) for k in self.local) for j in self.members]
+
+    def _in_vacuum(self, u: State) -> Bool[Array, "..."] | None:
+        share = float(jnp.finfo(u[0].dtype).eps) ** 0.5
+        found = [
+            jnp.abs(own) <= share * self.laws.size(i, own)
+            for i, own, divisor in zip(self.members, u, self.divisors, strict=True)
+            if divisor
+        ]
+        return reduce(jnp.logical_or, found) if found else None
+
+    def speeds(self, u: State) -> Speeds:
+        """Bounds on the eigenvalues of the Jacobian, and on the speed at which each species is carried.
+
+        A fast class of traffic outruns every wave, and its density stays positive only if the flux allows for that.
+        """
+        # Near vacuum the derivative of a wave speed overflows, and there is no mass for it to act on.
+        vacuum = self._in_vacuum(u)
+        held = lambda v: v if vacuum is None else jnp.where(vacuum, jax.lax.stop_gradient(v), v)
+        u = [held(own) for own in u]
+        least, greatest = eigenvalues.bounds(self.jacobian(u))
+        carried = self._summed(u, _per_density)
+        return Speeds(held(reduce(jnp.minimum, carried, least)), held(reduce(jnp.maximum, carried, greatest)))
+
+    def riemann(self, left: State, right: State) -> list[RiemannSolution]:
+        """The flux of Harten, Lax and van Leer (SIAM Review 25, 1983), which needs only the outermost wave speeds.
+
+        They are taken from both states and from their mean, where a flux that is not convex can be steepest. Each is
+        at least a quarter of the faster one. So a standing wave is damped too, and a transonic fan has no kink.
+        """
+        found = self.speeds([jnp.stack([a, b, (a + b) / 2]) for a, b in zip(left, right, strict=True)])
+        back, forth = -reduce(jnp.minimum, found.least), reduce(jnp.maximum, found.greatest)
+        wave, finfo = jnp.maximum(back, forth), jnp.finfo(back.dtype)
+        # Without this margin, what enters an empty cell could be a rounding error of either sign.
+        margin = 64 * float(finfo.eps) * wave
+        back, forth = (jnp.maximum(speed, _LEAST_SPEED * wave) + margin for speed in (back, forth))
+        moves = wave > float(finfo.tiny) ** 0.45
+        share = jnp.where(moves, forth / jnp.where(moves, back + forth, 1.0), 0.5)
+        return [
+            RiemannSolution(share * (f + back * a) + (1 - share) * (g - forth * b), wave)
+            for a, b, f, g in zip(left, right, self.flux(left), self.flux(right), strict=True)
+        ]
+
+    def flattened(self, edges: State, rows: Sequence[Sequence[Values]]) -> list[Values]:
+        """The states at an edge of the middle one of three cells, drawn toward its average beside a vacuum.
+
+        Each species has its own slope, so at the edge of the water the depth h can be zero where q is not. All slopes
+        therefore fade together as a divisor comes to change by its own size from one cell to the next.
+        """
+        shares = []
+        for (before, u, after), divisor in zip(rows, self.divisors, strict=True):
+            if divisor:
+                size, change = jnp.abs(u), jnp.maximum(jnp.abs(before - u), jnp.abs(after - u))
+                some = (change < size) & (size > float(jnp.finfo(u.dtype).tiny) ** 0.45)
+                shares.append(
+                    jnp.where(some, jnp.minimum(2 - 2 * change / jnp.where(some, size, 1.0), 1), 0.0)
+                )
+        if not shares:
+            return list(edges)
+        share = reduce(jnp.minimum, shares)
+        return [row[1] + share * (edge - row[1]) for edge, row in zip(edges, rows, strict=True)]
+
+
+def _per_density(term: Term, f: Callable[[Values], Values], u: Values) -> Values:
+    """f(u)/u; or the slope of f, in vacuum and where f does not vanish with u."""
+    value, slope = with_slope(f, u)
+    if term.flux.degree(STATE) <= 1:
+        return slope
+    some = (f(jnp.zeros_like(u)) == 0) & (jnp.abs(u) > float(jnp.finfo(u.dtype).tiny) ** 0.45)
+    return jnp.where(some, value / jnp.where(some, u, 1.0), finite(slope))
