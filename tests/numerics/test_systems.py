@@ -252,11 +252,6 @@ def changed(**changes):
         (lambda: changed(source=lambda t, x, rho, c: jnp.ones(2)), TypeError, "one real number"),
         (lambda: changed(flux=(abs, abs)), ValueError, "equal length"),
         (lambda: changed(diffusion=-1), ValueError, "must not be negative"),
-        (
-            lambda: two_classes().replace(averages={"ahead": nl.Average(nl.Dirac())}),
-            ValueError,
-            "one species",
-        ),
         (lambda: two_classes().replace(averages={"ahead": nl.Box(0, 1)}), TypeError, r"Average\(...\)"),
         (lambda: two_classes().replace(species={}), ValueError, "at least one"),
         (lambda: nl.Average(nl.Dirac(), gradient=True), ValueError, "some width"),

@@ -66,7 +66,7 @@ class LocalStage(Stage):
         """By the axis and the species."""
         mesh, found = self.rhs.mesh, {}
         for axis in self._axes:
-            index = mesh.index(axis, 0, mesh.cells[axis] + 1)
+            index = jnp.broadcast_to(mesh.index(axis, 0, mesh.cells[axis] + 1), mesh.shape(axis))
             for system, known in zip(self._systems[axis], self.rhs.mirrors[axis], strict=True):
                 for n, i in enumerate(system.members):
                     if known is None or (blocked := self.padded[i].blocked) is None:
@@ -132,7 +132,8 @@ class LocalStage(Stage):
         if (solid := self.rhs.solid) is not None:
             for axis, i in self._reflecting:
                 before, after = neighbours(self._pressure(axis, i, False), 2, mesh.last(axis))
-                found[i] = jnp.where(solid, 0.0, (before - after) / mesh.grids[axis].h) + found[i]
+                force = jnp.where(solid, 0.0, (before - after) / mesh.grids[axis].h)
+                found[i] = force if (own := found[i]) is None else own + force
         return found
 
     def signal(self, axis: int) -> Values:

@@ -35,7 +35,7 @@ def _product(a: Matrices, b: Matrices) -> Matrices:
 def _centred(a: Matrices) -> tuple[Values, Matrices]:
     """The mean of the eigenvalues, and the matrix whose eigenvalues are their distances from it."""
     mean, n = _trace(a) / len(a), len(a)
-    return mean, a - mean * jnp.eye(n, dtype=a.dtype).reshape(n, n, *[1] * mean.ndim)
+    return mean, a - mean[None, None] * jnp.eye(n, dtype=a.dtype).reshape(n, n, *[1] * mean.ndim)
 
 
 def _root(value: Values, degree: int = 2) -> Values:
@@ -59,7 +59,7 @@ def bounds(a: Matrices) -> tuple[Values, Values]:
         return mean - width, mean + width
     unit = jnp.abs(mean) + width
     unit = jnp.where(unit > float(jnp.finfo(a.dtype).tiny) ** 0.45, unit, 1.0)
-    power = reduce(lambda m, _: _product(m, m), range(_SQUARINGS), materialise(a / unit))
+    power = reduce(lambda m, _: _product(m, m), range(_SQUARINGS), materialise(a / unit[None, None]))
     radius = unit * _root(jnp.abs(_sum(power * power.swapaxes(0, 1))), 2 ** (_SQUARINGS + 1))
     radius = jnp.maximum(radius, jnp.abs(mean))
     return jnp.maximum(mean - width, -radius), jnp.minimum(mean + width, radius)
@@ -82,6 +82,6 @@ def any_complex(a: Matrices) -> Bool[Array, ""]:
     rest = jnp.stack([jnp.stack([sums[i + j] + slack * (i == j) for j in range(n)]) for i in range(n)])
     negative = jnp.zeros(mean.shape, bool)
     while len(rest) > 1:
-        rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / rest[0, 0])
+        rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / rest[:1, :1])
         negative |= rest[0, 0] < 0
     return negative.any()

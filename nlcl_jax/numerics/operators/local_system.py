@@ -66,9 +66,8 @@ class LocalSystem:
 
         def product(term: Term, i: int, own: Values) -> Values:
             f = partial(self.laws.flux, term.flux, i, self.t, self.x)
-            return jnp.broadcast_to(
-                factor(term, f, own) * self.laws.speed(term.speed, self.t, self.x, c), shape
-            )
+            speed = self.laws.speed(term.speed, self.t, self.x, c)
+            return jnp.broadcast_to(factor(term, f, own), shape) * jnp.broadcast_to(speed, shape)
 
         return [
             reduce(jnp.add, (product(term, i, own) for term in self._terms(i)))

@@ -43,7 +43,7 @@ def mirror(system: LocalSystem) -> Mirror | None:
     fluxes = lambda states: jax.lax.stop_gradient(jnp.stack(system.flux(list(states.T)), -1))
     same = lambda a, b: jnp.abs(a - b) <= 16 * float(jnp.finfo(u.dtype).eps) * jnp.abs(a)
     own = np.eye(n, dtype=u.dtype)
-    found = fluxes(u * np.concatenate([np.ones((1, n), u.dtype), 1 - own, 1 - 2 * own]))
+    found = fluxes(u[None] * np.concatenate([np.ones((1, n), u.dtype), 1 - own, 1 - 2 * own]))
     flux, without, opposite = found[0], found[1 : n + 1].diagonal(), found[n + 1 :].diagonal()
     # A guard reads a root a little above zero.
     pushed = jnp.abs(without) > float(jnp.finfo(u.dtype).eps) ** 0.9 * jnp.abs(flux)
