@@ -1,4 +1,5 @@
 import math
+import os
 import subprocess
 import sys
 
@@ -64,7 +65,10 @@ def test_import_changes_no_setting_and_loads_no_heavy_library():
         "s = nlcl_jax.solve(nlcl_jax.presets.local_limit(), nlcl_jax.LaxFriedrichs(), [0.5], cells=50)\n"
         "print(s.rho.dtype, round(float(s.total_variation[0]) > 0))"
     )
-    result = subprocess.run([sys.executable, "-W", "error", "-c", code], capture_output=True, text=True)
+    env = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    result = subprocess.run(
+        [sys.executable, "-W", "error", "-c", code], env=env, capture_output=True, text=True
+    )
     assert result.stdout.split() == ["float32", "1"], result.stderr
 
 

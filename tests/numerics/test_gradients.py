@@ -73,9 +73,10 @@ def test_forward_mode_and_hessians_compose_with_vmap():
     ],
 )
 def test_every_kernel_is_differentiable(kernel):
-    loss = lambda p: objective(
-        nl.solve(nl.presets.look_ahead().replace(kernel=kernel(p)), LF, [0.2], cells=30)
-    )
+    def loss(p):
+        step = nl.stepper(nl.presets.look_ahead().replace(kernel=kernel(p)), LF, cells=30, dt=0.01)
+        return jnp.sum(jnp.sin(3 * step.x) * step(step.initial) ** 2)
+
     both, p = jax.jit(jax.value_and_grad(loss)), np.array([0.37, 0.53])
     np.testing.assert_allclose(both(p)[1], central(lambda p: both(p)[0], p), rtol=1e-5)
 
@@ -99,7 +100,7 @@ def test_on_constant_data_godunov_is_linearised_upwind():
         problem = nl.presets.traffic().replace(kernel=nl.Dirac(), speed=lambda r: 1.0, initial=datum)
         return nl.solve(problem, nl.Godunov(), [0.5], cells=7, dt=0.5).rho[0, 3]
 
-    gradients = jax.vmap(jax.grad(final))(np.repeat([[0.1], [0.9]], 7, axis=1))
+    gradients = jax.jit(jax.vmap(jax.grad(final)))(np.repeat([[0.1], [0.9]], 7, axis=1))
     np.testing.assert_allclose(gradients[:, 2:5], [[0.4, 0.6, 0], [0, 0.6, 0.4]], atol=1e-14)
 
 
@@ -110,7 +111,7 @@ def test_a_failed_run_has_nan_gradients_never_zeros():
 
     points = np.array([[0.2, -1.0], [-0.2, -1.0], [0.4, -1.0], [np.nan, -1.0]])
     for derivative in (jax.grad, jax.jacfwd):
-        gradients = jax.vmap(derivative(loss))(points)
+        gradients = jax.jit(jax.vmap(derivative(loss)))(points)
         assert not gradients[0].any()
         assert np.isnan(gradients[1:]).all()
 

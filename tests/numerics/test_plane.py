@@ -173,6 +173,7 @@ sharded = run(jax.device_put(datum, jax.NamedSharding(mesh, jax.P("x"))))
 print(len(sharded.devices()), float(np.abs(np.asarray(sharded) - np.asarray(run(datum))).max()) < 1e-14)
 """
     env = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
+    env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     result = subprocess.run(
         [sys.executable, "-c", program], env=os.environ | env, capture_output=True, text=True
     )

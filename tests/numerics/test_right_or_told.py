@@ -103,26 +103,6 @@ def test_a_light_stops_the_traffic_or_says_why_not():
         short(light(0.59, 0.67), nl.LaxFriedrichs())
 
 
-@pytest.mark.parametrize(
-    ("changes", "words"),
-    [
-        ({"source": lambda t, x, rho, r: 1.0 * (jnp.abs(x - 0.5) < 0.01)}, "source has.*narrow"),
-        ({"initial": lambda x: jnp.exp(-(((x - 0.507) / 1e-4) ** 2))}, "initial has a feature"),
-        (
-            {"speed": lambda r: jnp.where(r < 0.3, 1.0, 0.99), "kernel": nl.Dirac()},
-            r"speed jumps at the density 0\.[23]",
-        ),
-    ],
-)
-def test_other_things_that_a_grid_misses_are_named(changes, words):
-    with pytest.warns(UserWarning, match=words):
-        short(ROAD.replace(**changes), throw=False)
-
-
-def test_a_kink_written_with_where_is_no_jump():
-    assert short(ROAD.replace(flux=lambda t, x, rho: jnp.where(rho < 0.2, rho, (1 - rho) / 4))).ok
-
-
 # Precision
 
 
@@ -168,19 +148,12 @@ def test_an_eager_gradient_chooses_its_step_and_an_array_stays_a_leaf():
     np.testing.assert_allclose([found[0].length, found[1]], np.divide(differences, 2e-6), rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        lambda p: {"flux": lambda t, x, rho: rho * jnp.where(x < p, 1.0, 0.5)},
-        lambda p: {"initial": lambda x: 0.4 * (x < p)},
-        lambda p: {"speed": lambda r: jnp.where(r < p, 1.0, 0.5)},
-    ],
-)
-def test_a_derivative_in_the_place_of_a_jump_warns_and_a_batch_does_not(changes):
-    loss = lambda p: energy(ROAD.replace(**changes(p)))
+def test_a_derivative_through_a_switch_warns_and_a_batch_does_not():
+    loss = lambda p: energy(ROAD.replace(source=lambda t, x, rho, r: p * (r < 0.3)))
     jax.eval_shape(jax.vmap(loss), np.array([0.3, 0.5]))
-    with pytest.warns(UserWarning, match="moves a jump"):
+    with pytest.warns(UserWarning, match="source jumps at the density 0.3.*moves a jump") as caught:
         jax.eval_shape(jax.grad(loss), 0.5)
+    assert caught[0].filename == __file__
 
 
 def test_a_flux_through_its_capacity_has_the_right_second_derivative():
@@ -215,8 +188,14 @@ def test_initial_data_as_people_write_them():
 def test_custom_derivatives_are_used_and_a_changed_value_is_seen_in_a_branch(compilations):
     law = jax.custom_vjp(lambda r: 1 - jax.lax.stop_gradient(r))
     law.defvjp(lambda r: (1 - r, None), lambda _, cotangent: (-cotangent,))
-    slope = lambda speed: jax.grad(lambda a: energy(ROAD.replace(speed=speed, kernel=nl.LookAhead(a))))(0.17)
-    assert float(slope(law)) == pytest.approx(float(slope(ROAD.speed)), rel=1e-12)
+
+    def one_step(length, speed):
+        step = nl.stepper(ROAD.replace(speed=speed, kernel=nl.LookAhead(length)), GODUNOV, cells=20, dt=0.01)
+        return jnp.sum(step(step.initial) ** 2)
+
+    found, wanted = jax.jit(lambda a: [jax.grad(one_step)(a, speed) for speed in (law, ROAD.speed)])(0.17)
+    assert float(found) == pytest.approx(float(wanted), rel=1e-12)
+    assert abs(found) > 1e-3
 
     level, early = 0.2, lambda t: level + 0 * t
     problem = BELT.replace(boundary=nl.Prescribed(lambda t, x: jax.lax.cond(t < 1, early, jnp.sin, t)))

@@ -59,9 +59,11 @@ def test_more_output_times_never_change_the_run(scheme):
 
 @pytest.mark.parametrize("scheme", [LF, nl.Weno5()], ids=str)
 def test_a_restart_on_a_step_is_exact(scheme):
-    whole = nl.solve(LIMIT, scheme, [0.2, 0.4], cells=60, dt=0.002)
-    rest = nl.solve(LIMIT.replace(initial=whole.rho[0]), scheme, [0.4], cells=60, dt=0.002, start=0.2)
-    np.testing.assert_allclose(rest.rho[0], whole.rho[1], rtol=0, atol=1e-14)
+    run = lambda rho, start: nl.solve(
+        LIMIT.replace(initial=rho), scheme, [0.2, 0.4], cells=60, dt=0.002, start=start
+    )
+    whole = run(np.repeat([0.25, 0.75, 1.0, 0.0], 15), 0.0)
+    np.testing.assert_allclose(run(whole.rho[0], 0.2).rho, whole.rho, rtol=0, atol=1e-14)
 
 
 def test_record_and_diagnostics():

@@ -62,7 +62,7 @@ flux = lambda factor: {"flux": lambda t, x, rho: rho * factor(x)}
             "initial has a feature",
         ),
         (
-            lambda p: {"speed": lambda r: p * jnp.where(r < 0.3, 1, 0.9)} | DIRAC,
+            lambda p: {"speed": lambda r: p * jnp.where(r < 0.3, 1, 0.99)} | DIRAC,
             2.0,
             "speed jumps at the density 0.3",
         ),
@@ -71,6 +71,7 @@ flux = lambda factor: {"flux": lambda t, x, rho: rho * factor(x)}
         (lambda p: {"obstacles": nl.Obstacles(lambda x: window(x, p, 0.002))}, 0.51, "inside.*narrow wall"),
         (lambda p: flux(lambda x: jnp.where(window(x, 0.6, p), 0.5, 1.0)), 0.2, None),
         (lambda p: flux(lambda x: jnp.where((x > 0.5) & (x < p), 0.5, 1.0)), 0.8, None),
+        (lambda p: {"source": lambda t, x, rho, r: p * window(x, 0.5, 0.01)}, 1.0, "source has.*narrow"),
         (lambda p: flux(lambda x: 2 + jnp.sin(p * x)), 3.0, None),
         (lambda p: flux(lambda x: jnp.where(window(x, 0.6, 0.1), p, 1.0)), 0.5, None),
         (lambda p: {"flux": lambda t, x, rho: jnp.where(rho < p, rho, p * (1 - rho) / (1 - p))}, 0.2, None),
