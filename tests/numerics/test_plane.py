@@ -90,22 +90,23 @@ def manufactured_source(t, x, rho, r):
     ids=str,
 )
 def test_each_scheme_has_its_order_on_a_manufactured_solution(scheme, cells, order):
-    problem = nl.Problem(
-        flux=lambda t, x, rho: rho * (1 - rho),
-        speed=lambda r: (1 - r) * jnp.array([1, 0.5]),
-        kernel=bell(4, 0.25),
-        initial=lambda x: 0.5 + 0.2 * jnp.sin(K @ x),
-        domain=TORUS,
-        boundary=nl.Periodic(),
-        source=manufactured_source,
-        diffusion=0.002,
-    )
-    errors = []
-    for nx, ny in ((cells, cells * 3 // 4), (2 * cells, cells * 3 // 2)):
-        run = nl.solve(problem, scheme, [0.1], cells=(nx, ny), dt=0.1 / nx)
-        theta = K[0] * np.asarray(run.x)[:, None] + K[1] * np.asarray(run.y) - 0.3
+    """Halving all lengths and times on one grid is the same as taking half as many cells, and compiles nothing."""
+    errors, (nx, ny) = [], (2 * cells, cells * 3 // 2)
+    for m in (2.0, 1.0):
+        problem = nl.Problem(
+            flux=lambda t, x, rho: rho * (1 - rho),
+            speed=lambda r: (1 - r) * jnp.array([1, 0.5]),
+            kernel=bell(4, 0.25 / m),
+            initial=lambda x, m=m: 0.5 + 0.2 * jnp.sin(m * K @ x),
+            domain=TORUS,
+            boundary=nl.Periodic(),
+            source=lambda t, x, rho, r, m=m: m * manufactured_source(m * t, m * x, rho, r),
+            diffusion=0.002 / m,
+        )
+        run = nl.solve(problem, scheme, [0.1 / m], cells=(nx, ny), dt=0.1 / nx, reach=0.25)
+        theta = m * (K[0] * np.asarray(run.x)[:, None] + K[1] * np.asarray(run.y)) - 0.3
         errors.append(
-            np.abs(run.rho[0] - 0.5 - 0.2 * np.sin(theta) * np.sinc(1 / nx) * np.sinc(1 / ny)).mean()
+            np.abs(run.rho[0] - 0.5 - 0.2 * np.sin(theta) * np.sinc(m / nx) * np.sinc(m / ny)).mean()
         )
     assert np.log2(errors[0] / errors[1]) > order
 
@@ -208,18 +209,17 @@ def torus(**parts):
 
 
 def test_a_wave_along_the_diagonal_converges_at_second_order():
-    gain = transform(K)
-    wave = torus(
-        flux=lambda t, x, rho: rho,
-        speed=lambda r: jnp.full(2, 0.5) * (1 - 0.1 / (0.5 + (r - 0.5) / gain)),
-        kernel=bell(4, 0.25),
-        initial=lambda x: 0.5 + 0.2 * jnp.sin(K @ x),
-    )
-    errors = []
-    for n in (32, 64):
-        run = nl.solve(wave, nl.Muscl(), [1.0], cells=(n, n))
-        theta = 2 * PI * (np.asarray(run.x)[:, None] + np.asarray(run.y)[None] - 1)
-        errors.append(np.abs(run.rho[0] - 0.5 - 0.2 * np.sin(theta) * np.sinc(1 / n) ** 2).mean())
+    gain, errors = transform(K), []
+    for m in (2.0, 1.0):  # waves on each side: two on 64 cells are one on 32
+        wave = torus(
+            flux=lambda t, x, rho: rho,
+            speed=lambda r: jnp.full(2, 0.5) * (1 - 0.1 / (0.5 + (r - 0.5) / gain)),
+            kernel=bell(4, 0.25 / m),
+            initial=lambda x, m=m: 0.5 + 0.2 * jnp.sin(m * K @ x),
+        )
+        run = nl.solve(wave, nl.Muscl(), [1.0 / m], cells=(64, 64), reach=0.25)
+        theta = 2 * PI * m * (np.asarray(run.x)[:, None] + np.asarray(run.y)[None])
+        errors.append(np.abs(run.rho[0] - 0.5 - 0.2 * np.sin(theta) * np.sinc(m / 64) ** 2).mean())
     assert np.log2(errors[0] / errors[1]) > 1.8
 
 

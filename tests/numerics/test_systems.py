@@ -59,6 +59,22 @@ MANUFACTURED = nl.System(
 )
 
 
+def shrunk(m):
+    """With all lengths and times divided by m. On n cells it is `MANUFACTURED` on n/m, but shares one program."""
+    species = {
+        name: one.replace(
+            initial=lambda x, one=one: one.initial(m * x),
+            source=lambda t, x, *at, one=one: m * one.source(m * t, m * x, *at),
+        )
+        for name, one in MANUFACTURED.species.items()
+    }
+    averages = {
+        name: one.replace(kernel=jax.tree.map(lambda length: length / m, one.kernel))
+        for name, one in MANUFACTURED.averages.items()
+    }
+    return MANUFACTURED.replace(species=species, averages=averages)
+
+
 @pytest.mark.parametrize(
     ("scheme", "cells", "courant", "order"),
     [
@@ -71,9 +87,9 @@ MANUFACTURED = nl.System(
 )
 def test_each_scheme_keeps_its_order_on_a_manufactured_solution(scheme, cells, courant, order):
     errors = []
-    for n in (cells, 2 * cells):
-        run = nl.solve(MANUFACTURED, scheme, [0, 0.5], cells=n, dt=courant * 2 / n)
-        z = PI * (np.linspace(-1, 1, n + 1) - 0.5)
+    for m in (2.0, 1.0):
+        run = nl.solve(shrunk(m), scheme, [0, 0.5 / m], cells=2 * cells, dt=courant / cells, reach=0.3)
+        z = PI * (m * np.linspace(-1, 1, 2 * cells + 1) - 0.5)
         exact = {
             "a": 0.4 - 0.2 * np.diff(np.cos(z)) / np.diff(z),
             "b": 0.3 + 0.1 * np.diff(np.sin(z)) / np.diff(z),
