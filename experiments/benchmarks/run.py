@@ -8,7 +8,7 @@ from pathlib import Path
 
 BENCHMARKS = (
     *("table", "limit", "local", "sweep", "gradient", "waiting", "systems", "plane"),
-    *("convolutions", "kernels", "scaling", "sweep_scaling", "precision", "launches"),
+    *("convolutions", "kernels", "scaling", "sweep_scaling", "sweep_workers", "precision", "launches"),
 )
 
 if __name__ == "__main__":

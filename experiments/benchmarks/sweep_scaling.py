@@ -24,9 +24,10 @@ def variation(width, offset):
 
 def measure(points):
     jax.config.update("jax_enable_x64", True)
-    axes = {"width": np.linspace(0.1, 0.3, points // 10), "offset": np.linspace(-0.1, 0.1, 10)}
+    listed = {"width": np.random.default_rng(0).uniform(0.1, 0.3, points // 10)}
+    axes = {"offset": np.linspace(-0.1, 0.1, 10)}
     with tempfile.TemporaryDirectory() as store:
-        result, setup, stepping = timed_sweep(variation, axes, store=store)
+        result, setup, stepping = timed_sweep(variation, axes, points=listed, store=store)
     device = jax.local_devices()[0]
     return {
         "device": f"{jax.local_device_count()} × {device.device_kind}",

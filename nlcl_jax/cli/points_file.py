@@ -65,6 +65,8 @@ def _columns(text: str, known: Collection[str]) -> dict[str, Float[np.ndarray, "
     sheet = _sheet(text, known)
     headings, body = sheet.cells[0].tolist(), sheet[1:]
     body = body[~body.comments & (body.used() > 0) & (body.cells != sheet.cells[0]).any(axis=1)]
+    if len(body.cells) and not any(map(is_number, body.row(0))):  # a row of units
+        body = body[1:]
     if not len(body.cells):
         raise ValueError("it has a header but no points. Add a row for each point.")
     if (long := body.used() > sheet.used()[0]).all() and body.used().max() == sheet.used()[0] + 1:

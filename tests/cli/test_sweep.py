@@ -16,7 +16,7 @@ from nlcl_jax.workflows.sweep import Sweep
 
 def alone(dt, **point):
     scenario = read_scenario("scenario.toml")
-    return nl.solve(scenario.problem(**point), **(scenario.numerics() | {"dt": dt}))
+    return nl.solve(scenario.problem(**point), **(scenario.numerics() | {"dt": dt, "reach": 0.6}))
 
 
 def test_values():
@@ -43,19 +43,6 @@ def test_one_step_and_one_reach_serve_the_whole_range(nlcl, edit):
     assert not list(Path().glob("*.store"))
 
 
-def test_the_step_shrinks_when_the_solution_outgrows_it(nlcl, edit):
-    # A wall piles the density up far beyond that of the datum, for which the first step is chosen.
-    edit("dt = 0.015625", "")
-    edit('"outflow"', '"wall"')
-    edit("vmax * max(1 - r, 0)", "vmax * (1 + r)")
-    assert nlcl("sweep scenario.toml --vary vmax=0.1,1").err == ""
-    result = xr.load_dataset("scenario-sweep.nc")
-    assert not result["status"].any()
-    assert result.dt < 0.6 * default_dt(
-        read_scenario("scenario.toml").problem(), nl.Godunov(), cells=16, end=0.5
-    )
-
-
 def test_the_last_share_writes_the_result(nlcl):
     command = "sweep scenario.toml --vary vmax=0.5,1 --out again.nc --share"
     assert "2 of 2 point(s) are left" in nlcl(f"{command} 2/3").out
@@ -67,6 +54,7 @@ def test_the_last_share_writes_the_result(nlcl):
 
 @pytest.mark.parametrize(("values", "folders"), [("0,0.1,1", 1), ("0,1,2", 2)], ids=["corner", "inside"])
 def test_shares_agree_on_a_step_that_only_one_of_them_needs(nlcl, edit, monkeypatch, values, folders):
+    # A wall piles the density up far beyond that of the datum, for which the first step is chosen.
     edit("dt = 0.015625", "")
     edit('"outflow"', '"wall"')
     edit("vmax * max(1 - r, 0)", "vmax * (2 - vmax) * (1 + r)")
@@ -78,6 +66,9 @@ def test_shares_agree_on_a_step_that_only_one_of_them_needs(nlcl, edit, monkeypa
     nlcl(f"{command} --share 0/2")
     result = xr.load_dataset("scenario-sweep.nc")
     assert len(list(Path("kept").iterdir())) == folders
+    assert result.dt < 0.6 * default_dt(
+        read_scenario("scenario.toml").problem(), nl.Godunov(), cells=16, end=0.5
+    )
     assert not result["status"].any()
     np.testing.assert_allclose(result["rho"].sel(vmax=1), alone(result.dt, vmax=1).rho[-1], atol=1e-12)
     monkeypatch.setattr(Store, "write", lambda *_: pytest.fail("without --share, all points are found too"))
@@ -110,7 +101,7 @@ def test_points_grow_to_a_wider_kernel_and_a_faster_law_at_the_stored_step(nlcl,
     [
         "\ufeffvmax,L\r\n0.5,0.125\r\n\r\n2,0.25\r\n,\r\n",
         "Design for vmax and L\n\nVmax [m/s];l (km)\n0,5;0,125\n2;0,25\n",
-        ",vmax,L\n0,0.5,0.125\n1,2,0.25",
+        ",vmax,L\n,m/s,km\n0,0.5,0.125\n1,2,0.25",
         "# vmax L\n5.0e-01 1.25e-01\n2.0e+00 2.5e-01\n",
         '"vmax" "L"\n"1" 0.5 0.125\n"2" 2 0.25\n',
     ],

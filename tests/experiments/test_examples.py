@@ -1,6 +1,7 @@
 import runpy
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -30,6 +31,23 @@ def test_both_ends_of_the_hidden_kernel_are_recovered_to_one_percent(tmp_path):
     assert (np.abs(example["GUESS"] / example["HIDDEN"] - 1) > 0.5).all()
     np.testing.assert_allclose(example["main"](cells=100, folder=tmp_path), example["HIDDEN"], rtol=0.01)
     assert_drawn(tmp_path / "recover_kernel.png")
+
+
+def test_a_kernel_and_a_speed_law_are_learned_by_one_compiled_step(tmp_path):
+    names, traces = load("learn_kernel")["main"].__globals__, []
+    names |= {"CELLS": 50, "DT": 0.0125, "PIECES": 10}
+    names["loss"] = lambda *given, loss=names["loss"]: traces.append(1) or loss(*given)
+    with jax.numpy_dtype_promotion("standard"):  # as optax needs
+        distance, error = names["main"](steps=300, folder=tmp_path)
+    assert distance < 0.05 and error < 0.005  # ten pieces cannot come closer than 0.04
+    assert len(traces) == 2  # for the training, and for the unseen data
+    assert_drawn(tmp_path / "learn_kernel.png")
+
+
+def test_the_guide_to_learning_quotes_its_script():
+    script = " ".join((EXAMPLES / "learn_kernel.py").read_text(encoding="utf-8").split())
+    quotes = (EXAMPLES.parents[1] / "docs" / "learning.md").read_text(encoding="utf-8").split("```py\n")[1:]
+    assert quotes and all(" ".join(quote.split("```")[0].split()) in script for quote in quotes)
 
 
 def test_the_map_of_total_variation_holds_the_papers_three_kernels(tmp_path):
