@@ -32,7 +32,8 @@ def test_the_reference_holds_every_public_name_and_each_has_a_docstring():
     assert {*nl.__all__, *modules} <= set(listed), "Add the name to a page of docs/reference."
     things = [functools.reduce(getattr, name.split("."), nl) for name in [*nl.__all__, *modules]]
     things += [getattr(thing, name) for thing in things if inspect.ismodule(thing) for name in thing.__all__]
-    assert not [thing for thing in things if not thing.__doc__]
+    written = lambda doc: doc and not re.match(r"\w+\(.*\)$", doc)  # a dataclass makes one up from its fields
+    assert not [thing for thing in things if not written(thing.__doc__)]
 
 
 def test_the_gallery_shows_every_preset_with_its_defaults():

@@ -22,7 +22,7 @@ def test_a_preset_pickles(name):
 
 def test_a_stepper_pickles():
     step = nl.stepper(nl.presets.look_ahead(vmax=0.7), nl.Godunov(), cells=20, dt=0.01)
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(step))(step.initial), step(step.initial))
+    assert np.array_equal(pickle.loads(pickle.dumps(step))(step.initial), step(step.initial))
 
 
 def test_the_parameters_of_a_law_are_not_leaves():

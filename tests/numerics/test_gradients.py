@@ -56,10 +56,14 @@ def test_reverse_mode_matches_central_differences_and_stays_finite(scheme):
 def test_forward_mode_and_hessians_compose_with_vmap():
     loss = everything(nl.Godunov())
     forward = jax.jit(jax.jacfwd(lambda p: (loss(p),) * 2, has_aux=True))
-    np.testing.assert_allclose(forward(POINT)[0], central(lambda p: forward(p)[1], POINT), rtol=1e-5)
+    np.testing.assert_allclose(
+        forward(POINT)[0], central(lambda p: forward(p)[1], POINT), rtol=1e-5, equal_nan=False
+    )
     failing = POINT * np.array([1, 1, 1, 50, 1, 1, 1, 1])
     good, bad = jax.jit(jax.vmap(jax.hessian(loss)))(np.stack([POINT, failing]))
-    np.testing.assert_allclose(good, central(lambda p: forward(p)[0], POINT), rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(
+        good, central(lambda p: forward(p)[0], POINT), rtol=1e-5, atol=1e-7, equal_nan=False
+    )
     assert np.isnan(bad).all()
 
 
@@ -78,7 +82,7 @@ def test_every_kernel_is_differentiable(kernel):
         return jnp.sum(jnp.sin(3 * step.x) * step(step.initial) ** 2)
 
     both, p = jax.jit(jax.value_and_grad(loss)), np.array([0.37, 0.53])
-    np.testing.assert_allclose(both(p)[1], central(lambda p: both(p)[0], p), rtol=1e-5)
+    np.testing.assert_allclose(both(p)[1], central(lambda p: both(p)[0], p), rtol=1e-5, equal_nan=False)
 
 
 def test_a_box_on_faces_and_a_root_in_vacuum_give_finite_gradients():

@@ -158,7 +158,7 @@ def test_a_batch_of_gradients_in_the_radius_matches_differences():
     point = np.array([0.31, 0.2])
     points = np.r_[[point], point + 1e-6 * np.eye(2), point - 1e-6 * np.eye(2), [[0.45, 0.2]]]
     (values, status), slopes = jax.jit(jax.vmap(jax.value_and_grad(left_behind, has_aux=True)))(points)
-    np.testing.assert_allclose(slopes[0], (values[1:3] - values[3:5]) / 2e-6, rtol=1e-5)
+    np.testing.assert_allclose(slopes[0], (values[1:3] - values[3:5]) / 2e-6, rtol=1e-5, equal_nan=False)
     assert status.name[-1] == "kernel_past_reach"
 
 

@@ -133,7 +133,7 @@ def test_masking_a_failure_out_keeps_a_shared_gradient_and_not_masking_it_gives_
 
     both, weights = jax.jit(jax.value_and_grad(loss)), np.array([1.0, 2.0, 3.0])
     differences = [(both(weights + d, True)[0] - both(weights - d, True)[0]) / 2e-6 for d in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(both(weights, True)[1], differences, rtol=1e-6)
+    np.testing.assert_allclose(both(weights, True)[1], differences, rtol=1e-6, equal_nan=False)
     assert np.isnan(both(weights, False)[1]).all()
 
 
@@ -232,11 +232,11 @@ def test_a_run_is_sharded_explicitly_and_exported():
     with jax.set_mesh(jax.make_mesh((1,), ("batch",), devices=jax.devices()[:1])):
         sharded = batch(jax.device_put(lengths, jax.P("batch")))
     np.testing.assert_allclose(
-        sharded.rho, jax.export.deserialize(stored).call(lengths).rho, rtol=0, atol=1e-15
+        sharded.rho, jax.export.deserialize(stored).call(lengths).rho, rtol=0, atol=1e-15, equal_nan=False
     )
 
 
 def test_a_stepper_of_lambdas_pickles_and_a_problem_shows_its_numbers():
     step = nl.stepper(ROAD, GODUNOV, cells=20, dt=0.01)
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(step))(step.initial), step(step.initial))
+    assert np.array_equal(pickle.loads(pickle.dumps(step))(step.initial), step(step.initial))
     assert "0.25" in repr(ROAD.replace(initial=np.array([0.25, 0.5, 0.5])))

@@ -190,7 +190,7 @@ def test_a_batch_of_gradients_matches_differences_and_flags_a_negative_diffusion
     point = np.array([0.17, 0.2, 0.5, 0.01])
     points = np.r_[[point], point + 1e-6 * np.eye(4), point - 1e-6 * np.eye(4), [point * [1, 1, 1, -1]]]
     (values, status), slopes = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True)))(points)
-    np.testing.assert_allclose(slopes[0], (values[1:5] - values[5:9]) / 2e-6, rtol=1e-6)
+    np.testing.assert_allclose(slopes[0], (values[1:5] - values[5:9]) / 2e-6, rtol=1e-6, equal_nan=False)
     assert status.name[-1] == "invalid_parameter"
 
 
