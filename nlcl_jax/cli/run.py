@@ -73,6 +73,7 @@ def run(
     """
     from nlcl_jax.io import results
     from nlcl_jax.io.scenario.file import read_scenario
+    from nlcl_jax.model.problem import reads_past
     from nlcl_jax.workflows.run import ScenarioRun
 
     overrides = options.read_overrides(parameters, scheme, cells, dt, times)
@@ -100,5 +101,6 @@ def run(
             f"largest CFL number {float(result['cfl']):.3g}; {where_computed()}",
         )
         if job.interrupted:
-            print(f"interrupted. To go on: {_line_to_go_on(scenario, asked, paths)}", file=sys.stderr)
+            advice = "" if reads_past(job.problem) else f" To go on: {_line_to_go_on(scenario, asked, paths)}"
+            print(f"interrupted.{advice}", file=sys.stderr)
             raise KeyboardInterrupt

@@ -112,6 +112,26 @@ def diffusion(value: Scalar) -> Scalar:
     return Zero() if isinstance(value, float) and value == 0 else value
 
 
+def duration(value: Scalar, name: str) -> Scalar:
+    """A time into the past."""
+    value = scalar(value, name)
+    if not is_traced(value) and float(value) < 0:
+        raise ValueError(
+            f"{name} must not be negative, got {value}: the future is not known. Give 0 or more."
+        )
+    return Zero() if isinstance(value, float) and value == 0 else value
+
+
+def past(delay: Scalar, memory: Scalar, max_delay: float | None) -> tuple[Scalar, Scalar, float | None]:
+    """The three arguments by which an average reads the past."""
+    delay, memory = duration(delay, "delay"), duration(memory, "memory")
+    if max_delay is not None:
+        max_delay = float(duration(concrete(max_delay, "max_delay"), "max_delay"))
+        if known(delay) and float(delay) > max_delay * (1 + 1e-6):
+            raise ValueError(f"delay = {delay} exceeds max_delay = {max_delay}. Raise max_delay.")
+    return delay, memory, max_delay
+
+
 def _ends(pair: Shaped[np.ndarray, "2"]) -> Interval:
     lo, hi = (concrete(end, "domain") for end in pair)
     if lo >= hi:

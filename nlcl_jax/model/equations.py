@@ -61,9 +61,23 @@ class NonlocalTerm(Tree):
     field: int = eqx.field(static=True)  # which of `Equations.fields` is its J
     entries: int = eqx.field(static=True)  # one, or for a gradient one for each axis
     gradient: bool = eqx.field(static=True)
-    dirac: bool = eqx.field(static=True)  # whether it is J at the point itself
+    dirac: bool = eqx.field(static=True)  # whether it is J at the point itself, at the present time
     varies: bool = eqx.field(static=True, default=False)  # whether its kernel is a function of t and x
     moves: bool = eqx.field(static=True, default=False)  # and really depends on t
+    delay: Scalar | None = None
+    memory: Scalar | None = None
+    max_delay: Scalar | None = None
+
+    @property
+    def reads_past(self) -> bool:
+        return self.delay is not None or self.memory is not None
+
+    def valid(self) -> jax.Array:
+        """The constructor's checks, for times that were traced when it ran."""
+        found = [(tau >= 0) & jnp.isfinite(tau) for tau in (self.delay, self.memory) if tau is not None]
+        if self.delay is not None and self.max_delay is not None:
+            found.append(self.delay <= self.max_delay * (1 + 1e-6))
+        return jnp.array(found).all()
 
 
 class Equations(Tree):
@@ -276,9 +290,10 @@ def equations_of(problem: Problem | System, dtype: DTypeLike) -> Equations:
             fields.append(field)
         gradient, varies = getattr(average, "gradient", False), isinstance(kernel, Varying)
         moves = isinstance(kernel, Varying) and kernel.moves
-        averages.append(
-            NonlocalTerm.unchecked(index, entries, gradient, isinstance(kernel, Dirac), varies, moves)
-        )
+        delay, memory = (None if isinstance(tau, Zero) else tau for tau in (average.delay, average.memory))
+        local = isinstance(kernel, Dirac) and delay is None and memory is None
+        past = delay, memory, None if delay is None else average.max_delay
+        averages.append(NonlocalTerm.unchecked(index, entries, gradient, local, varies, moves, *past))
     species = map(translator.balance_law, species_of(problem), translator.names or [None])
     equations = Equations.unchecked(
         tuple(species),

@@ -18,7 +18,7 @@ from nlcl_jax.model.functions import Function, as_pytree
 from nlcl_jax.model.initial import CheckedInitial, Initial, checked_datum
 from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.model.plane_kernels import PlaneKernel, checked_kernel, kernel_in
-from nlcl_jax.model.system import Replaceable, System, checked_diffusion
+from nlcl_jax.model.system import Average, Replaceable, System, checked_diffusion
 
 
 class Problem(Replaceable):
@@ -37,6 +37,9 @@ class Problem(Replaceable):
         diffusion: D, a number or a function D(t, x, rho) of its own density. It is not negative, and may vanish
             on an interval or jump.
         obstacles: the cells that are solid.
+        delay: τ. The average is read at t − τ. Before the start it is as at the start.
+        memory: τ. The average is its mean over the past, weighted by e^(−s/τ)/τ at the time t − s − `delay`.
+        max_delay: a bound on a `delay` that is traced. It fixes how much of the past is kept.
     """
 
     flux: Function
@@ -49,6 +52,9 @@ class Problem(Replaceable):
     source: Function | None
     diffusion: Scalar | Function
     obstacles: Obstacles | None = None
+    delay: Scalar = checks.Zero()
+    memory: Scalar = checks.Zero()
+    max_delay: float | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -62,6 +68,9 @@ class Problem(Replaceable):
         source: Function | None = None,
         diffusion: Scalar | Function = 0.0,
         obstacles: Obstacles | None = None,
+        delay: Scalar = 0.0,
+        memory: Scalar = 0.0,
+        max_delay: float | None = None,
     ) -> None:
         self.domain = checks.domain(domain)
         axes = len(checks.intervals(self.domain))
@@ -75,12 +84,27 @@ class Problem(Replaceable):
         self.boundary = checked_sides(boundary, axes)
         self.initial = checked_datum(initial, checks.intervals(self.domain))
         self.obstacles = checked_obstacles(obstacles)
+        self.delay, self.memory, self.max_delay = checks.past(delay, memory, max_delay)
 
     @property
     def periodic(self) -> bool:
         """Whether opposite sides are joined."""
         sides = jax.tree.leaves(self.boundary, is_leaf=lambda node: not isinstance(node, tuple))
         return all(isinstance(side, Periodic) for side in sides)
+
+
+def averages_of(problem: Problem | System) -> list[Average | Problem]:
+    """In the order of their names."""
+    return (
+        [problem] if isinstance(problem, Problem) else [problem.averages[k] for k in sorted(problem.averages)]
+    )
+
+
+def reads_past(problem: Problem | System) -> bool:
+    """Whether an average has a delay or a memory, so that the densities alone are not the state."""
+    return not all(
+        isinstance(tau, checks.Zero) for one in averages_of(problem) for tau in (one.delay, one.memory)
+    )
 
 
 def check_problem(problem: object) -> None:

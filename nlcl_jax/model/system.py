@@ -81,18 +81,31 @@ class Average(Replaceable):
         kernel: η. `Dirac()` gives J itself. Species whose speeds read each other that way form a local system.
         sensed: J(t, x, rho), where `rho` is the dict of densities. None is their sum.
         gradient: if true the entry is ∇(η ∗ J), which points uphill: a number on the line, a vector in the plane.
+        delay: τ. The average is read at t − τ. Before the start it is as at the start.
+        memory: τ. The average is its mean over the past, weighted by e^(−s/τ)/τ at the time t − s − `delay`.
+        max_delay: a bound on a `delay` that is traced. It fixes how much of the past is kept.
     """
 
     kernel: Kernel | PlaneKernel
     sensed: Function | None
     gradient: bool = eqx.field(static=True)
+    delay: Scalar = checks.Zero()
+    memory: Scalar = checks.Zero()
+    max_delay: float | None = eqx.field(static=True, default=None)
 
     def __init__(
-        self, kernel: Kernel | PlaneKernel | Function, sensed: Function | None = None, gradient: bool = False
+        self,
+        kernel: Kernel | PlaneKernel | Function,
+        sensed: Function | None = None,
+        gradient: bool = False,
+        delay: Scalar = 0.0,
+        memory: Scalar = 0.0,
+        max_delay: float | None = None,
     ) -> None:
         self.kernel = checked_kernel(kernel)
         self.sensed = None if sensed is None else as_pytree(sensed, "sensed")
         self.gradient = bool(gradient)
+        self.delay, self.memory, self.max_delay = checks.past(delay, memory, max_delay)
         if gradient and any(isinstance(k, Dirac) for k in getattr(kernel, "factors", [kernel])):
             raise ValueError(
                 "gradient=True needs a kernel with some width, not Dirac(). Use a narrow Bump; "

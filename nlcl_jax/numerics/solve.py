@@ -10,8 +10,10 @@ from jaxtyping import PyTree
 
 from nlcl_jax.backend.formulas.functions import TracedFunction, trace
 from nlcl_jax.backend.tracing import concretised, is_traced
+from nlcl_jax.host.warning import warn
 from nlcl_jax.model import checks
-from nlcl_jax.model.problem import Problem
+from nlcl_jax.model.equations import species_of
+from nlcl_jax.model.problem import Problem, reads_past
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.mesh.grid import CellCounts, GivenReach, cell_count
 from nlcl_jax.numerics.methods.base import Scheme
@@ -90,9 +92,11 @@ def solve(
     policy = StepPolicy(dt, lambda: swept_step(first_step(plan, resolution)), span / max_steps, span)
     check_steps(times, start, policy.dt, max_steps)
     doubts = resolution.check(policy.dt)
+    _warn_of_restart(problem, start)
 
     def attempt(dt: float, plan: Plan = plan) -> tuple[Solution, Monitor | None]:
         steps, clock = (times, start, dt, max_steps), (np.float64(start), np.float64(dt), times)
+        plan = plan.for_step(dt, span)
         if is_traced((plan.inputs, recorder)) or is_traced(method := plan.method(start, dt)):
             return traced_run(plan, recorder, schedule_steps(*steps), clock), None
         schedule = schedule_steps(*steps, cell_count(plan.layout.grids))
@@ -122,6 +126,15 @@ def default_dt(
     plan = plan_run(problem, scheme, cells, starting_reach(problem, start), "auto", None)
     end = float(output_times([checks.concrete(end, "end")], start)[0])
     return first_step(plan, Resolution(plan.inputs, plan.layout, start, end))
+
+
+def _warn_of_restart(problem: Problem | System, start: float) -> None:
+    if start and reads_past(problem) and all(getattr(one.initial, "ndim", 0) for one in species_of(problem)):
+        warn(
+            f"this looks like a restart from the densities at t = {start:g}, but they do not hold the past that delay "
+            "and memory read: it is taken to be as at that time. To go on with a run, solve from its own start, or "
+            "use nl.stepper, whose state holds the past. If this is a first start, measure time from it."
+        )
 
 
 def _for_policy(solution: Solution, monitor: Monitor | None) -> Status:

@@ -41,7 +41,8 @@ ADVICE = {
     Code.OK: "the run succeeded.",
     Code.INVALID_PARAMETER: (
         "a parameter of the kernel, the datum or the scheme is invalid. Intervals need a < b, widths must be "
-        "positive, values finite, diffusion not negative, and a kernel non-negative with some mass unless "
+        "positive, values finite, diffusion, delay and memory not negative, delay at most max_delay, "
+        "and a kernel non-negative with some mass unless "
         "normalize=False. A kernel given as a function must be integrable, singular at most at 0, and in the plane "
         "fill a fair part of its box."
     ),

@@ -20,8 +20,9 @@ from nlcl_jax.numerics.planning.arguments import plan_run
 class Stepper(eqx.Module):
     """`step(state, t)` is the state at t + dt. For all schemes but `Characteristics` the state is `rho`.
 
-    For a `System` that is a dict by species, and so is what the other methods return. A pure function cannot
-    raise, so a step that is unstable, or otherwise fails, returns NaN.
+    For a `System` that is a dict by species, and so is what the other methods return. With a delay or a memory
+    the state is a pair of `rho` and its past, and the steps must be taken in order.
+    A pure function cannot raise, so a step that is unstable, or otherwise fails, returns NaN.
     """
 
     _method: Method
@@ -57,9 +58,8 @@ class Stepper(eqx.Module):
         for code in (fault, method.review(state)):
             failed |= False if code is None else code != 0
         factor = jnp.where(failed, jnp.nan, 1.0)
-        return jax.tree.map(
-            lambda leaf: leaf * factor if eqx.is_inexact_array(leaf) else leaf, method.shown(state)
-        )
+        spoil = lambda leaf: leaf * factor if eqx.is_inexact_array(leaf) else leaf
+        return eqx.combine(jax.tree.map(spoil, method.shown(method.undoable(state))), method.shown(state))
 
     @compiled()
     def density(self, state: PyTree) -> PyTree:
@@ -94,6 +94,11 @@ class Stepper(eqx.Module):
         given, wanted = (
             [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)] for tree in (state, self.initial)
         )
+        if len(given) < len(wanted) and any(mean.reads_past for mean in self._method.equations.averages):
+            raise ValueError(
+                "with a delay or a memory the state is a pair of the densities and their past. Begin with "
+                "step.initial, and read the densities with step.density(state)."
+            )
         if given != wanted:
             raise ValueError(
                 f"state must be shaped like step.initial, {wanted}, but is {given[:4]}. For a batch, use jax.vmap."
@@ -122,7 +127,7 @@ def stepper(
 ) -> Stepper:
     """The step that `solve` repeats, as a pure function. The arguments are those of `solve`.
 
-    A step has no memory, so `tolerance` is spent in space only.
+    A step keeps no earlier convolutions to extrapolate, so `tolerance` only coarsens them in space.
     """
     plan = plan_run(problem, scheme, cells, reach, convolution, dtype, tolerance)
     return Stepper(plan.exact_in_time().sound_method(0.0, checks.time_step(dt)))

@@ -10,7 +10,7 @@ from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 
 from nlcl_jax.model.boundaries import Wall, sides_by_axis
-from nlcl_jax.model.problem import Problem
+from nlcl_jax.model.problem import Problem, reads_past
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.schemes.godunov import Godunov
 from nlcl_jax.numerics.stepper import stepper
@@ -38,7 +38,9 @@ class Scene:
         self.aspect = height / width
         self.spacing = max(math.sqrt(width * height / ARROWS), max(width, height) / 50)
         self.picked = [_picked(len(run.x), width / self.spacing), _picked(len(run.y), height / self.spacing)]
-        self.flows = self._flows(problem) if flow and problem is not None and not run.of_average else None
+        # With a delay or a memory, the saved densities do not give the flux.
+        flow = flow and not run.of_average and not (problem and reads_past(problem))
+        self.flows = self._flows(problem) if flow and problem is not None else None
 
     def _flows(self, problem: Problem | System) -> dict[str, Float[np.ndarray, "row ix iy 2"]]:
         """The flux at the arrows, as [row, ix, iy, component]."""

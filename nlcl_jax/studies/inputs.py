@@ -11,7 +11,7 @@ from nlcl_jax.model.boundaries import Boundary, Ends, Inflow, Prescribed, sides_
 from nlcl_jax.model.checks import Interval
 from nlcl_jax.model.functions import trace_pointwise, with_fields
 from nlcl_jax.model.kernels import Kernel
-from nlcl_jax.model.problem import Problem, check_problem
+from nlcl_jax.model.problem import Problem, check_problem, reads_past
 
 
 def check_papers_form(problem: Problem, study: str) -> None:
@@ -27,6 +27,7 @@ def check_papers_form(problem: Problem, study: str) -> None:
                 "a source": problem.source is not None,
                 "obstacles": problem.obstacles is not None,
                 "diffusion": not isinstance(problem.diffusion, checks.Zero),
+                "a delay or a memory": reads_past(problem),
                 "an Inflow": any(isinstance(side, Inflow) for side in problem.boundary),
             }.items()
             if there

@@ -13,6 +13,7 @@ from nlcl_jax.io import cf, results
 from nlcl_jax.io.scenario.building import missing
 from nlcl_jax.io.scenario.checks import is_plane
 from nlcl_jax.io.scenario.file import Scenario, names_in, parse_scenario
+from nlcl_jax.model.problem import reads_past
 from nlcl_jax.numerics.schemes.characteristics import Characteristics
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.solve import solve
@@ -161,6 +162,11 @@ class ScenarioRun:
             self._go_on_from(earlier, overrides)
 
     def _check_state(self, earlier: xr.Dataset) -> None:
+        if reads_past(self.problem):
+            raise ValueError(
+                "a run with a delay or a memory cannot go on from a saved result, which does not hold the past that "
+                "they read. Run it from its start, with all the output times."
+            )
         if earlier.attrs["format"] != results.SOLUTION or "rho" not in earlier or earlier["status"].ndim:
             raise ValueError(
                 "a run goes on only from the density of one solution, not from a sweep or a batch."

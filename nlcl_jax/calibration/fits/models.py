@@ -10,7 +10,7 @@ from nlcl_jax.model.boundaries import Boundaries
 from nlcl_jax.model.functions import Function
 from nlcl_jax.model.initial import Initial
 from nlcl_jax.model.kernels import Dirac, Kernel
-from nlcl_jax.model.problem import Problem
+from nlcl_jax.model.problem import Problem, reads_past
 from nlcl_jax.model.system import Average, Species, System
 
 Model = Problem | System
@@ -29,6 +29,11 @@ def check_model(model: object) -> Model:
         raise ValueError(
             f"a System of {len(model.species)} species cannot be fitted: measurements hold one density, which "
             "cannot give each species its datum and boundary data. Fit one species."
+        )
+    if reads_past(model):
+        raise ValueError(
+            "a model with a delay or a memory cannot be fitted: each window starts from one measured density, with no "
+            "past. Fit it without them, or minimise a loss of your own with jax.grad through nl.solve."
         )
     return model
 
@@ -97,6 +102,9 @@ def widened(model: Model, lanes: Callable[[Real], Real]) -> System:
         flux=tuple(map(flux, terms(species.flux))),
         speed=terms(species.speed),
         source=species.source and source(species.source),
+        diffusion=(lambda t, x, rho: own(t, x, rho / lanes(x)))
+        if callable(own := species.diffusion)
+        else own,
     )
     averages = {key: one.replace(sensed=per_lane(one.sensed)) for key, one in system.averages.items()}
     return system.replace(species={name: species}, averages=averages)

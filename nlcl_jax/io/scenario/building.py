@@ -8,7 +8,7 @@ from nlcl_jax.io.scenario.checks import is_plane
 from nlcl_jax.io.scenario.evaluation import Formula
 from nlcl_jax.io.scenario.law import AVERAGES, DENSITIES, POINT, Law, Parameters, Union
 from nlcl_jax.io.scenario.parts import Outflow
-from nlcl_jax.io.scenario.tables import BoundaryTable, File
+from nlcl_jax.io.scenario.tables import BoundaryTable, File, PastKeys
 from nlcl_jax.io.spelling import suggest
 from nlcl_jax.model.boundaries import Boundaries, Boundary, Obstacles
 from nlcl_jax.model.checks import Domain, Scalar
@@ -65,6 +65,9 @@ class Builder:
         constant = formula.names <= self.values.keys()
         return formula(self.values) if constant else self.law(formula, "t", self.place, density, own=own)
 
+    def past(self, table: PastKeys) -> dict[str, Any]:
+        return {key: own(self.values) for key in PastKeys.model_fields if (own := getattr(table, key))}
+
     def datum(self, initial: Formula | Sequence[Sequence[Formula]] | None, table: str) -> Law | Steps:
         if initial is None:
             raise ValueError(missing(f"{table}.initial"))
@@ -110,13 +113,17 @@ class Builder:
             initial=self.datum(table.initial, "problem") if initial is None else initial,
             domain=domain,
             boundary=self.boundary(self.tables.boundary) if boundary is None else boundary,
+            **self.past(table),
         )
 
     def average(self, name: str, kernel: Kernel | PlaneKernel) -> Average:
         table = self.tables.averages[name]
         with _within(f"averages.{name}"):
             return Average(
-                kernel, table.sensed and self.law(table.sensed, "t", self.place, DENSITIES), table.gradient
+                kernel,
+                table.sensed and self.law(table.sensed, "t", self.place, DENSITIES),
+                table.gradient,
+                **self.past(table),
             )
 
     def species(self, name: str, initial: Initial | None, boundary: Boundaries | None) -> Species:

@@ -32,6 +32,9 @@ MAX_NESTING = 8
 _LATER_SETTINGS = {
     "source",
     "diffusion",
+    "delay",
+    "memory",
+    "max_delay",
     "tolerance",
     "gradient",
     "bottom",

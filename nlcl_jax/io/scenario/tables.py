@@ -98,7 +98,15 @@ SpeedFormula = Annotated[Formula, formula_of("t", POINT, AVERAGES, vector=True)]
 Region = Annotated[Formula, formula_of(POINT)]
 
 
-class ProblemTable(TomlTable):
+class PastKeys(TomlTable):
+    """Those by which an average reads the past."""
+
+    delay: Quantity = Field(default=Formula(0.0), repr=False)
+    memory: Quantity = Field(default=Formula(0.0), repr=False)
+    max_delay: Quantity | None = Field(default=None, repr=False)
+
+
+class ProblemTable(PastKeys):
     """For a system it holds the domain alone."""
 
     flux: Annotated[Formula, formula_of("t", POINT, "rho", vector=None)] | None = None
@@ -128,7 +136,7 @@ class SpeciesTable(TomlTable):
         return self
 
 
-class AverageTable(TomlTable):
+class AverageTable(PastKeys):
     kernel: AnyKernel
     sensed: Annotated[Formula, formula_of("t", POINT, DENSITIES)] | None = None
     gradient: StrictBool = False
@@ -193,7 +201,7 @@ class File(TomlTable):
 
     def _check_system(self) -> None:
         for key in sorted(self.problem.model_fields_set - {"domain"}):
-            home = "averages" if key == "sensed" else "species"
+            home = "averages" if key in AverageTable.model_fields else "species"
             raise ValueError(f"problem.{key}: in a system it belongs under [{home}.NAME].")
         if self.kernel is not None:
             raise ValueError(

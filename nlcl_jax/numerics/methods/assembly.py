@@ -28,6 +28,7 @@ from nlcl_jax.numerics.operators.averages import FieldAverages, margins, steady
 from nlcl_jax.numerics.operators.bounds import Bounds, kept_bounds
 from nlcl_jax.numerics.operators.extrapolation import TimeExtrapolation
 from nlcl_jax.numerics.operators.faces import open_points
+from nlcl_jax.numerics.operators.history import Recall
 from nlcl_jax.numerics.operators.laws import Laws
 from nlcl_jax.numerics.operators.transport import Transport
 from nlcl_jax.numerics.operators.varying_averages import VaryingAverages, kernel_fault
@@ -102,7 +103,7 @@ def _right_hand_side(
 
 def _bounds(rhs: RightHandSide, inputs: Inputs, layout: Layout, rho: Densities, start: Array) -> list[Bounds]:
     weights = None
-    plain = not any(average.gradient or average.varies for average in inputs.equations.averages)
+    plain = not any(one.gradient or one.varies or one.reads_past for one in inputs.equations.averages)
     if len(layout.grids) == len(inputs.kernels) == 1 and plain:
         window: Window = layout.windows[0][0]
         weights = cell_moments(inputs.kernels[0], layout.grids[0].h, window, 0)[0], window.left
@@ -147,6 +148,8 @@ def assemble(
         first_order = with_fields(rhs, scheme=scheme.fallback, mesh=flat, fields=plain, points=points)
         rhs = with_fields(rhs, bounds=_bounds(rhs, inputs, layout, rho, start))
 
+    entries = rhs.entries + [entry for field in shown for entry in field.plan.entries]
+    recall = Recall.of(equations.averages, layout.buffers, entries, mesh, dt)
     coarse = [one.error for one in fields + shown if one.error is not None]
     missed = first_fault(*((error > layout.tolerance, Code.TOLERANCE_MISSED) for error in coarse))
     unreflected = [(one.unknown, Code.WALL_NOT_A_MIRROR) for along in rhs.mirrors for one in along if one]
@@ -161,6 +164,7 @@ def assemble(
             rho,
             TimeExtrapolation.blank(blank()) if extrapolated else None,
             tuple(map(jnp.zeros_like, rho)) if minute else None,
+            recall and recall.blank(dt.dtype),
         ),
         fault=kernel_fault(
             fields + shown,
@@ -175,5 +179,6 @@ def assemble(
         blocked=tuple(mesh.blocked(one.sides, solid) for one in equations.species),
         allowed=_allowed(rhs, layout.tolerance) if extrapolated else None,
         shown_fields=shown,
+        recall=recall,
         shown_mesh=None if layout.shown is None else _mesh(scheme, inputs, layout, shown),
     )

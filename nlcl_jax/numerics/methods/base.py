@@ -17,6 +17,7 @@ from nlcl_jax.model.functions import Printed
 from nlcl_jax.numerics.mesh.ghost_cells import Mask
 from nlcl_jax.numerics.mesh.grid import Grid, Window
 from nlcl_jax.numerics.mesh.reconstruction import Densities
+from nlcl_jax.numerics.operators.history import Buffer
 
 
 class Layout(NamedTuple):
@@ -30,6 +31,7 @@ class Layout(NamedTuple):
     extrapolate: bool  # whether the tolerance may be spent in time too
     spread: int = 0  # the cells by which the scheme widens each window
     shown: tuple[str, ...] | None = None  # the names of the averages, if the run returns them
+    buffers: tuple[Buffer | None, ...] = ()  # of each average, once the step is known, if any has a delay
 
 
 class Inputs(NamedTuple):
@@ -151,6 +153,10 @@ class Method(Tree):
         """∫ρ and ∫|ρ|."""
         sums = [[u.sum() for u in rho], [jnp.abs(jax.lax.stop_gradient(u)).sum() for u in rho]]
         return math.prod(grid.h for grid in self.grids) * jnp.array(sums)
+
+    def undoable(self, state: PyTree) -> PyTree:
+        """The state, with None for what need not be put back when a step is dropped, and is too large to copy."""
+        return state
 
     def shown(self, state: PyTree) -> PyTree:
         """The state as a `stepper` gives it out."""

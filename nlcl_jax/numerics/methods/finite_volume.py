@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ from nlcl_jax.numerics.operators.coupling import can_swing
 from nlcl_jax.numerics.operators.diffusion import diffusion_rate, rate_per_diffusivity
 from nlcl_jax.numerics.operators.extrapolation import TimeExtrapolation
 from nlcl_jax.numerics.operators.faces import overfilled
+from nlcl_jax.numerics.operators.history import History, Node, Recall
 from nlcl_jax.numerics.operators.laws import extent, steady_sides, with_entry
 from nlcl_jax.numerics.operators.limiter import Correction
 from nlcl_jax.numerics.operators.sources import saturating
@@ -47,6 +49,7 @@ class CellState(NamedTuple):
     rho: Densities
     extrapolation: TimeExtrapolation | None
     lost: Densities | None  # to rounding so far, where steps are too small for the precision
+    history: History | None = None
 
 
 class FiniteVolumeMethod(Method):
@@ -57,6 +60,7 @@ class FiniteVolumeMethod(Method):
     allowed: list[Array] | None  # the error that each entry of an average may have from an extrapolation
     shown_fields: tuple[FieldAverages, ...]  # all averages in the cells, if the run returns them
     shown_mesh: Mesh | None
+    recall: Recall | None = None  # for the entries of `rhs`, and then those of `shown_fields`
 
     @property
     def equations(self) -> Equations:
@@ -125,6 +129,17 @@ class FiniteVolumeMethod(Method):
     def convolved(self, rho: Densities, t: Array) -> list[Values]:
         return self.rhs.convolved(self.wide, self.padded(self.wide, rho, t), t)
 
+    def _seen(self, state: CellState, now: list[Values], first: int = 0) -> list[Values]:
+        """What the laws read of the entries from number `first` on, if the state gives them the values `now`."""
+        if self.recall is None or state.history is None:
+            return now
+        return self.recall.between_steps(state.history, now, first)
+
+    def _shown_now(self, rho: Densities, t: Array) -> list[Values]:
+        if (mesh := self.shown_mesh) is None:
+            return []
+        return with_fields(self.rhs, fields=self.shown_fields).convolved(mesh, self.padded(mesh, rho, t), t)
+
     def _stage(
         self, rhs: RightHandSide, rho: Densities, t: Array, convolved: list[Values] | None = None
     ) -> Stage:
@@ -162,10 +177,17 @@ class FiniteVolumeMethod(Method):
             reduce(jnp.add, own, u) for u, own in zip(rho, self._changes(rates, fraction), strict=True)
         )
 
-    def _limited(self, rho: Densities, rates: Rates, t: Array, fraction: Array) -> tuple[Densities, Rates]:
+    def _limited(
+        self, rho: Densities, rates: Rates, t: Array, fraction: Array, node: Node | None
+    ) -> tuple[Densities, Rates]:
         """The update, with the fluxes and the sources drawn toward first order as far as the bounds ask."""
         assert self.first_order is not None and self.rhs.bounds is not None
-        low = self._rates(self._stage(self.first_order, rho, t), rho, fraction)
+        stage = self._stage(self.first_order, rho, t)
+        if node is not None:  # the two schemes share one past
+            past = lambda n: self.rhs.mesh.mean(node.seen[n], self.rhs.entries[n].location)
+            seen = [past(n) if node.recall.reads_past(n) else c for n, c in enumerate(stage.convolved)]
+            stage = replace(stage, convolved=seen)
+        low = self._rates(stage, rho, fraction)
         dt, gaps = fraction * self.dt, jax.tree.map(jnp.subtract, rates, low)
         corrections = [
             Correction(
@@ -278,17 +300,26 @@ class FiniteVolumeMethod(Method):
             state = state._replace(extrapolation=known._replace(age=known.age + jnp.floor(fraction)))
         stages: list[Stage] = []
         slopes: list[Rates] = []
+        node: Node | None = None
 
         def combined(multiples: Sequence[float]) -> Rates:
             return jax.tree.map(lambda *each: reduce(jnp.add, map(jnp.multiply, multiples, each)), *slopes)
 
         for multiples in scheme.stages:
             now = self._updated(rho, combined(multiples), fraction) if multiples else rho
-            stages.append(self._stage(self.rhs, now, t + sum(multiples) * dt, convolved))
-            slopes.append(self._rates(stages[-1], now, fraction))
+            stage = self._stage(self.rhs, now, t + sum(multiples) * dt, convolved)
+            if node is not None:
+                seen = node.recall.seen(node.ahead(sum(multiples) * fraction), stage.convolved)
+                stage = replace(stage, convolved=seen)
+            elif self.recall is not None and state.history is not None:
+                node = self.recall.node(state.history, [*stage.convolved, *self._shown_now(rho, t)])
+                stage = replace(stage, convolved=node.seen[: len(stage.convolved)])
+                state = state._replace(history=node.after(fraction))
+            stages.append(stage)
+            slopes.append(self._rates(stage, now, fraction))
         rates = combined(scheme.stage_weights)
         if self.first_order:
-            after, rates = self._limited(rho, rates, t, fraction)
+            after, rates = self._limited(rho, rates, t, fraction, node)
         else:
             after = self._updated(rho, rates, fraction)
         state = (
@@ -315,6 +346,7 @@ class FiniteVolumeMethod(Method):
         wide = with_fields(self.rhs, mesh=self.wide)
         blocked = tuple(self.wide.blocked(one.sides, self.solid) for one in self.equations.species)
         stage = with_fields(self, blocked=blocked)._stage(wide, state.rho, t)
+        stage = replace(stage, convolved=self._seen(state, list(stage.convolved)))
         cfl = self._flux_cfl([stage]) | (
             self._diffusion_cfl([stage], self._share) if self._diffusivities else {}
         )
@@ -339,17 +371,25 @@ class FiniteVolumeMethod(Method):
     def densities(self, state: CellState) -> Densities:
         return state.rho
 
+    def undoable(self, state: CellState) -> CellState:
+        return state._replace(history=state.history and state.history.without_buffers())
+
     def shown(self, state: CellState) -> PyTree[Values]:
-        return self.equations.named(state.rho)
+        rho = self.equations.named(state.rho)
+        return rho if state.history is None else (rho, state.history)
 
     def taken(self, shown: PyTree[Values]) -> CellState:
-        return self.initial._replace(rho=tuple(jax.tree.leaves(shown)))
+        rho, history = (shown, None) if self.recall is None else shown
+        return self.initial._replace(rho=tuple(jax.tree.leaves(rho)), history=history)
 
     def averages(self, state: CellState, t: Array) -> list[Values]:
         mesh, means = self.shown_mesh, self.equations.averages
         assert mesh is not None
         rhs, padded = with_fields(self.rhs, fields=self.shown_fields), self.padded(mesh, state.rho, t)
-        c, found = rhs.averages(rhs.convolved(mesh, padded, t), None), []
+        c, found = (
+            rhs.averages(self._seen(state, self._shown_now(state.rho, t), len(self.rhs.entries)), None),
+            [],
+        )
         for mean, entries in zip(means, c, strict=True):
             if mean.dirac and rhs.scheme.riemann:
                 rho = tuple(
@@ -363,7 +403,7 @@ class FiniteVolumeMethod(Method):
 
     def face_speeds(self, state: CellState, t: Array) -> list[list[list[Float[Array, "*faces"]]]]:
         rhs, mesh, laws = self.rhs, self.rhs.mesh, self.rhs.laws
-        padded, convolved = self.padded(mesh, state.rho, t), self.convolved(state.rho, t)
+        padded, convolved = self.padded(mesh, state.rho, t), self._seen(state, self.convolved(state.rho, t))
 
         def speed(transport: Transport, axis: int) -> Values:
             x, c = mesh.points(axis), rhs.averages(convolved, axis)
@@ -381,7 +421,7 @@ class FiniteVolumeMethod(Method):
         ]
 
     def flow(self, state: CellState, t: Array) -> list[list[Values]]:
-        fluxes = self._stage(self.rhs, state.rho, t, self.convolved(state.rho, t)).fluxes
+        fluxes = self._stage(self.rhs, state.rho, t, self._seen(state, self.convolved(state.rho, t))).fluxes
         return [
             [jnp.add(*neighbours(flux, 2, self.wide.last(k))) / 2 for k, flux in enumerate(own)]
             for own in fluxes

@@ -21,8 +21,8 @@ from nlcl_jax.model.equations import equations_of, kernels_of, species_of
 from nlcl_jax.model.functions import with_fields
 from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.model.plane_kernels import PlaneKernel, supports
-from nlcl_jax.model.problem import Problem, check_problem
-from nlcl_jax.model.system import System
+from nlcl_jax.model.problem import Problem, averages_of, check_problem
+from nlcl_jax.model.system import Average, System
 from nlcl_jax.model.varying_kernel import Varying
 from nlcl_jax.numerics.mesh.grid import (
     CellCounts,
@@ -33,6 +33,7 @@ from nlcl_jax.numerics.mesh.grid import (
     resolve_reach,
 )
 from nlcl_jax.numerics.methods.base import Inputs, Layout, Method, Scheme
+from nlcl_jax.numerics.operators.history import Buffer
 from nlcl_jax.numerics.planning.data import datum_on
 from nlcl_jax.numerics.planning.density_jumps import watch_density_jumps
 from nlcl_jax.numerics.status import Code, SolveError, Status, first_fault
@@ -46,6 +47,20 @@ class Plan(NamedTuple):
     inputs: Inputs
     layout: Layout
     reach: Reach
+    delays: tuple[Interval | None, ...] = ()  # the bounds on the delay of each average
+
+    def for_step(self, dt: float, span: float = math.inf) -> "Plan":
+        """The same with room for the past that its delays need, in a run of this length."""
+        if not any(self.delays):
+            return self
+        buffers = tuple(own and Buffer.of(own[0], min(own[1], span), dt) for own in self.delays)
+        row = cell_count(self.layout.grids) * len(self.layout.grids) * np.dtype(self.layout.dtype).itemsize
+        # The method and the run each hold one.
+        if (needed := 2 * sum(one.nodes for one in buffers if one) * row) > 2**27:
+            require_memory(
+                needed, "the past of this run", "Use fewer cells, or a shorter delay or max_delay."
+            )
+        return self._replace(layout=self.layout._replace(buffers=buffers))
 
     def require_memory(self, output_bytes: int = 0) -> None:
         """Refuse a run that cannot fit, before anything is allocated."""
@@ -53,7 +68,8 @@ class Plan(NamedTuple):
         _require(numbers * np.dtype(self.layout.dtype).itemsize, output_bytes)
 
     def method(self, start: float, dt: float) -> Method:
-        return discretise(self.inputs, self.layout, self.reach, start, dt)
+        layout = self.layout if self.layout.buffers else self.for_step(dt).layout
+        return discretise(self.inputs, layout, self.reach, start, dt)
 
     def sound_method(self, start: float, dt: float) -> Method:
         """`method`, for callers that report no status: a fault that is already known raises."""
@@ -116,6 +132,7 @@ def discretise(inputs: Inputs, layout: Layout, reach: Reach, start: ArrayLike, d
     valid += [
         jnp.asarray(one.diffusion >= 0) for one in inputs.equations.species if one.diffusion is not None
     ]
+    valid += [one.valid() for one in inputs.equations.averages if one.reads_past]
     too_far = [jnp.asarray(False)]
     for kernel, bounds in zip(inputs.kernels, reach, strict=True):
         too_far += map(overreaches, supports(kernel, len(bounds)), bounds, (grid.h for grid in layout.grids))
@@ -159,6 +176,19 @@ def _reaches(reach: GivenReach, problem: Problem | System, names: list[str]) -> 
     return [reach.get(name) for name in names]
 
 
+def _delay_bounds(average: Average | Problem) -> Interval | None:
+    if isinstance(average.delay, checks.Zero):
+        return None
+    if not is_traced(average.delay):
+        return float(average.delay), float(average.delay)
+    if average.max_delay is None:
+        raise ValueError(
+            "delay is traced by jit, vmap, grad or a sweep, but it fixes how much of the past a run keeps. "
+            "Give max_delay beside it: a plain number that no delay exceeds."
+        )
+    return 0.0, average.max_delay
+
+
 def plan_run(
     problem: Problem | System,
     scheme: Scheme,
@@ -194,6 +224,7 @@ def plan_run(
         watch_density_jumps(_widest(inputs), layout),
         scheme.layout(equations, layout),
         tuple(bounds for bounds, _ in resolved),
+        tuple(map(_delay_bounds, averages_of(problem))),
     )
     plan.require_memory()
     for grid in grids:

@@ -45,6 +45,7 @@ class Characteristics(Scheme):
             "several species": others,
             "a source": one.source,
             "diffusion": one.diffuses,
+            "a delay or a memory": any(mean.reads_past for mean in equations.averages),
             "Obstacles": equations.obstacles,
             "other than one average": len(equations.averages) != 1,
             "the gradient of an average": any(mean.gradient for mean in equations.averages),

@@ -5,6 +5,7 @@ from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -140,6 +141,7 @@ def _group(
         )
 
     advance = repeatable(one_step, run, schedule.final, method.dt, method.dt)
+    saved = lambda run: (method.undoable(run.state), run.totals) if schedule.partial else None
 
     def segment(run: Carry, row: Rows) -> tuple[Carry, Outputs]:
         first, padding, last_fraction, slot = row
@@ -150,11 +152,11 @@ def _group(
 
         def step(carry: tuple[Carry, PyTree], moment: Rows) -> tuple[tuple[Carry, PyTree], None]:
             run = carry[0]
-            return (advance(run, *moment), (run.state, run.totals) if schedule.partial else None), None
+            return (advance(run, *moment), saved(run)), None
 
         # Each segment sums its own totals from zero, or float32 would lose the steps of a long run to rounding.
         earlier, run = run, run._replace(totals=jax.tree.map(jnp.zeros_like, run.totals))
-        carry = run, (run.state, run.totals) if schedule.partial else None
+        carry = run, saved(run)
         moments = jnp.where(k < padding, -1, numbers), clock, fractions.astype(dtype)
         (run, before), _ = jax.lax.scan(step, carry, moments)
         # An empty step looks at the state of the next real one, if there is one.
@@ -180,7 +182,8 @@ def _group(
             )
         state, totals = run.state, run.totals
         if schedule.partial:  # a partial step is dropped, but not what the monitor saw of it
-            state, totals = jax.tree.map(partial(jnp.where, last_fraction < 1), before, (state, totals))
+            state, totals = jax.tree.map(partial(jnp.where, last_fraction < 1), before, saved(run))
+            state = eqx.combine(state, run.state)
         return Carry(state, add(earlier.totals, totals), monitor), output
 
     if rows[0].size > 1:
