@@ -76,7 +76,7 @@ class NonlocalTerm(Tree):
         """The constructor's checks, for times that were traced when it ran."""
         found = [(tau >= 0) & jnp.isfinite(tau) for tau in (self.delay, self.memory) if tau is not None]
         if self.delay is not None and self.max_delay is not None:
-            found.append(self.delay <= self.max_delay * (1 + 1e-6))
+            found.append(jnp.asarray(self.delay <= self.max_delay * (1 + 1e-6)))
         return jnp.array(found).all()
 
 
@@ -244,14 +244,12 @@ class _Translator:
         pairs = zip(*(t if isinstance(t, tuple) else (t,) for t in (one.flux, one.speed)), strict=True)
         sides = sides_by_axis(one.boundary or getattr(self.system, "boundary", None), self.axes)
         source = f"source(t, x, rho, {'c' if self.system else 'r'}){of}"
-        constant, diffusivity = one.diffusion, None
-        if callable(constant):
-            constant, diffusivity = Zero(), self.trace(constant, f"diffusion(t, x, rho){of}", "t x own")
+        D: Any = one.diffusion
         return BalanceLaw(
             terms=tuple(zip(*(self.terms(flux, speed, of) for flux, speed in pairs), strict=True)),
             source=None if one.source is None else self.trace(one.source, source, "t x rho c"),
-            diffusion=None if isinstance(constant, Zero) else constant,
-            diffusivity=diffusivity,
+            diffusion=None if callable(D) or isinstance(D, Zero) else D,
+            diffusivity=self.trace(D, f"diffusion(t, x, rho){of}", "t x own") if callable(D) else None,
             sides=tuple((self.side(a), self.side(b)) for a, b in sides),
         )
 

@@ -164,7 +164,7 @@ def assemble(
             rho,
             TimeExtrapolation.blank(blank()) if extrapolated else None,
             tuple(map(jnp.zeros_like, rho)) if minute else None,
-            recall and recall.blank(dt.dtype),
+            recall.blank(dt.dtype) if recall else None,
         ),
         fault=kernel_fault(
             fields + shown,

@@ -387,7 +387,7 @@ class FiniteVolumeMethod(Method):
         assert mesh is not None
         rhs, padded = with_fields(self.rhs, fields=self.shown_fields), self.padded(mesh, state.rho, t)
         c, found = (
-            rhs.averages(self._seen(state, self._shown_now(state.rho, t), len(self.rhs.entries)), None),
+            rhs.averages(self._seen(state, rhs.convolved(mesh, padded, t), len(self.rhs.entries)), None),
             [],
         )
         for mean, entries in zip(means, c, strict=True):
