@@ -15,8 +15,8 @@ from nlcl_jax.model.quadrature import Points
 
 _TIME, _PLACE = range(2)
 _NOT_ONE = (
-    "the kernel is a function of (t, x), so it has no single support or shape. Only solve, stepper, convergence and "
-    "sweep take such a kernel, with reach=. Here, use the kernel of one time and place, as in kernel(0.0, 0.0)."
+    "the kernel is a function of (t, x), so it has no single support or shape. Only solve, stepper and the studies "
+    "that call them take such a kernel. Here, use the kernel of one time and place, as in kernel(0.0, 0.0)."
 )
 
 

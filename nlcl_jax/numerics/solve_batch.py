@@ -15,6 +15,7 @@ from nlcl_jax.model.equations import kernels_of
 from nlcl_jax.model.kernels import Dirac
 from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
+from nlcl_jax.model.varying_kernel import Varying
 from nlcl_jax.numerics.mesh.grid import CellCounts, cell_count
 from nlcl_jax.numerics.methods.base import Scheme
 from nlcl_jax.numerics.planning.arguments import Plan, plan_run
@@ -56,9 +57,13 @@ def solve_batch(
     times = output_times([checks.concrete(time, "time")], start)
     classes = [tuple(map(type, kernels_of(member.problem).values())) for member in members]
     samples = dict(zip(classes, members, strict=True))
-    # To a scheme with no Riemann solver `Dirac()` is a kernel like any other, so another kernel's plan serves it.
+    # To a scheme with no Riemann solver `Dirac()` is a kernel like any other, so a fixed kernel's plan serves it.
     if isinstance(members[0].problem, Problem) and not getattr(scheme, "riemann", True):
-        others = {one.reach: own for one, own in zip(members, classes, strict=True) if own != (Dirac,)}
+        others = {
+            one.reach: own
+            for one, own in zip(members, classes, strict=True)
+            if own not in ((Dirac,), (Varying,))
+        }
         classes = [
             others.get(one.reach, own) if own == (Dirac,) else own
             for one, own in zip(members, classes, strict=True)

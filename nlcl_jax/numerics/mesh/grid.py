@@ -115,11 +115,11 @@ def resolve_reach(
         parts = reach if nested and isinstance(reach, Sequence) else [reach] * len(grids)
         bounds = list(map(_given_reach, parts))
         own = False
-    elif isinstance(kernel, Varying):
+    elif isinstance(kernel, Varying) and kernel.reach is None:
         raise ValueError(
             "a kernel that depends on t and x needs a reach that holds its support at all times and places. "
-            "Give one, such as reach=(-0.3, 0) for a look-ahead of at most 0.3. The theory and the limit study take "
-            "only fixed kernels, such as kernel(0.0, 0.0); to vary a width there, use nl.sweep."
+            "Give one, such as reach=(-0.3, 0) for a look-ahead of at most 0.3. The theory takes only fixed "
+            "kernels, such as kernel(0.0, 0.0)."
         )
     else:
         if is_traced(kernel := concretised(kernel)):

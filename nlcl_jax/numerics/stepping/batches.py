@@ -90,9 +90,11 @@ def _begin(
 ) -> Stretches:
     numbers, axes = zip(*map(_stacked, *map(jax.tree.leaves, methods)), strict=True)
     begun = [loop.begin(method, None, ensemble.schedule.outputs, np) for method in methods]
-    progress = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *begun), lanes.sharding())
-    places = tuple(map(lanes.sharding, axes)), lanes.sharding(None), lanes.sharding(None)
-    fixed = jax.device_put((numbers, ensemble.schedule, ensemble.clock), places)
+    progress = jax.tree.map(lambda *leaves: np.stack(leaves), *begun)
+    fixed = numbers, ensemble.schedule, ensemble.clock
+    if not lanes.on_cpu or lanes.sharding():  # one CPU reads NumPy's arrays sooner than they can be put on it
+        places = tuple(map(lanes.sharding, axes)), lanes.sharding(None), lanes.sharding(None)
+        progress, fixed = jax.device_put(progress, lanes.sharding()), jax.device_put(fixed, places)
 
     stretch = _batched_stretch(jax.tree.structure(methods[0]), axes, lanes, tuple(one_core_options().items()))
     key = (stretch, jax.tree.structure(fixed), *map(jax.typeof, jax.tree.leaves((fixed, progress))))

@@ -35,7 +35,7 @@ def check_differentiable(problem: Problem | System, family: KernelFamily) -> Non
 
 
 def field_slopes(
-    problem: Problem | System,
+    problems: list[Problem | System],
     family: KernelFamily,
     widths: Float[np.ndarray, " widths"],
     level: Level,
@@ -44,12 +44,13 @@ def field_slopes(
 ) -> Iterator[tuple[int, Field]]:
     """The number of each width and its field's derivative, as they finish. Each band of widths is one `vmap`."""
     options = options | {"cells": level.cells, "tolerance": 0.0}
-    problems = [with_kernels(problem, family(width)) for width in widths.tolist()]
     steps = (time - options.get("start", 0.0)) / options["dt"]
     for band in bands_of(problems, level.cells, steps, 0.0):
 
         def field(width: jax.Array, reach: tuple[float, float] = band.reach) -> Any:
-            run = solve(with_kernels(problem, family(width)), level.scheme, [time], reach=reach, **options)
+            run = solve(
+                with_kernels(problems[0], family(width)), level.scheme, [time], reach=reach, **options
+            )
             return run.averages if options["averages"] else run.rho
 
         slope = lambda width, field=field: jax.jvp(field, (width,), (jnp.ones_like(width),))[1]

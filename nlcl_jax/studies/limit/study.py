@@ -32,7 +32,13 @@ from nlcl_jax.studies.accuracy.refinement import (
     refined_scheme,
     step_policy,
 )
-from nlcl_jax.studies.limit.family import KernelFamily, cells_spanned, local_problem, with_kernels
+from nlcl_jax.studies.limit.family import (
+    KernelFamily,
+    cells_spanned,
+    local_problem,
+    with_kernels,
+    with_reaches,
+)
 from nlcl_jax.studies.limit.reference import Reference, read_reference, sensed_field
 from nlcl_jax.studies.limit.rows import FinishedRuns
 from nlcl_jax.studies.limit.runs import final_solutions
@@ -100,7 +106,7 @@ def limit_table(
     widths = _widths(widths)
     time, start = checks.concrete(time, "time"), checks.concrete(options.get("start", 0.0), "start")
     kernels = [_kernels(kernel_family, width) for width in widths.tolist()]
-    problems = [with_kernels(problem, own) for own in kernels]
+    problems = [with_reaches(with_kernels(problem, own), (start, time)) for own in kernels]
     if is_traced((plan_run(problems[0], scheme, cells, None, "auto", None).inputs, reference)):
         raise TypeError(_TRACED)
     if slopes:
@@ -111,7 +117,7 @@ def limit_table(
         _check_local(problem, scheme, kernels[0])
     if of == "average" and any(mean.gradient for mean in getattr(problem, "averages", {}).values()):
         raise ValueError('of="average" does not cover the gradient of an average. Use of="density".')
-    local = lambda: local_problem(problem, kernels[0])
+    local = lambda: local_problem(problems[0], kernels[0])
 
     def own_step(cells: CellCounts) -> float:
         """The default steps of the other widths lie between those of the two ends."""
@@ -129,7 +135,7 @@ def limit_table(
     finished = FinishedRuns(
         problem=problem,
         widths=widths,
-        spans=np.array([cells_spanned(own, finest) for own in kernels]),
+        spans=np.array([cells_spanned(one, finest, (start, time)) for one in problems]),
         levels=levels,
         given=given,
         given_averages=sensed_field(local(), given, time) if given is not None and of == "average" else None,
@@ -151,7 +157,7 @@ def limit_table(
         if finished.slopes is not None and finished.any_row():
             options["dt"] = policy.dt * levels[-1].step_share
             with progress_bar("slopes", progress) as report:
-                for number, slope in field_slopes(problem, kernel_family, widths, levels[-1], time, options):
+                for number, slope in field_slopes(problems, kernel_family, widths, levels[-1], time, options):
                     finished.slopes[number] = slope
                     report(len(finished.slopes) / len(widths))
     except KeyboardInterrupt:
