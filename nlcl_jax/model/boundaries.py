@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from nlcl_jax.backend.tree import Tree
 from nlcl_jax.model import checks
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.functions import Function, Printed, as_pytree, pointwise
@@ -15,7 +16,7 @@ Inside = Float[Array, " cells"]
 Outside = Float[Array, " ghosts"]
 
 
-class Boundary(Printed):
+class Boundary(Printed, Tree):
     """One end of the domain. A new boundary needs only `outside`."""
 
     closed: ClassVar[bool] = False  # True if the scheme's flux does not cross it

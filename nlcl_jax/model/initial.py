@@ -23,7 +23,7 @@ Intervals = Float[Array, " intervals"]  # a number for each
 _FEW_BLOCKS = 16  # up to so many, comparing each block with each cell compiles sooner than sorting their ends
 
 
-class Datum(Printed):
+class Datum(Printed, Tree):
     """An initial density on the line that can be averaged over any interval."""
 
     @abc.abstractmethod
@@ -135,7 +135,7 @@ def _block(piece: Sequence[Scalar], number: int) -> tuple[Scalar, Scalar, Scalar
     return *checks.interval(lo, hi, name, infinite=True), checks.scalar(value, f"Steps: value {number}")
 
 
-class Profile(Datum, Tree):
+class Profile(Datum):
     """A function of x, averaged by Gauss quadrature."""
 
     fn: Callable[[Float[Array, ""]], Float[Array, ""]]
@@ -160,7 +160,7 @@ class PlaneProfile(Tree):
         return jnp.asarray(True)
 
 
-class CellAverages(Datum, Tree):
+class CellAverages(Datum):
     """A density that is constant on equal cells of the domain. In the plane it has `on_cells` alone."""
 
     values: Float[Array, "*cells"]
