@@ -26,7 +26,7 @@ from nlcl_jax.numerics.status import Code, SolveError, Status
 from nlcl_jax.numerics.stepping.monitor import Monitor
 from nlcl_jax.numerics.stepping.run import eager_run, traced_run
 from nlcl_jax.numerics.stepping.schedule import Times, check_steps, output_times, schedule_steps
-from nlcl_jax.numerics.stepping.swept import marked, swept_step
+from nlcl_jax.numerics.stepping.swept import marked, shortened
 
 MAX_STEPS = 10_000_000
 _AIMED_GROWTH = 0.1  # of an oscillation, by steps that the run chooses itself
@@ -89,7 +89,7 @@ def solve(
     recorder = _recorder(record, plan, times.size)
     resolution = Resolution(plan.inputs, plan.layout, start, float(times[-1]), recorder)
     span = float(times[-1]) - start
-    policy = StepPolicy(dt, lambda: swept_step(first_step(plan, resolution)), span / max_steps, span)
+    policy = shortened(StepPolicy(dt, lambda: first_step(plan, resolution), span / max_steps, span))
     check_steps(times, start, policy.dt, max_steps)
     doubts = resolution.check(policy.dt)
     _warn_of_restart(problem, start)
@@ -111,7 +111,7 @@ def solve(
     if throw and monitor is not None and int(solution.status):
         message = f"{solution.status}{_instability(solution, scheme, monitor)}"
         raise SolveError(" Note that ".join([message, *doubts]), solution.status)
-    return marked(solution, plan, default_step=dt is None)
+    return marked(solution, plan, policy)
 
 
 def default_dt(

@@ -4,19 +4,22 @@ A traced run can neither raise nor try again. So it marks how it ended, and the 
 the function again with shorter default steps.
 """
 
+import copy
 import enum
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nlcl_jax.backend.marks import mark
 from nlcl_jax.backend.tracing import is_traced
 from nlcl_jax.model.functions import with_fields
 from nlcl_jax.model.plane_kernels import supports
 from nlcl_jax.numerics.planning.arguments import Plan
+from nlcl_jax.numerics.planning.step_policy import StepPolicy
 from nlcl_jax.numerics.solution import Solution
-from nlcl_jax.numerics.status import Code
+from nlcl_jax.numerics.status import Code, Status
 
 # How often each default step is halved in the function that a sweep is tracing; None outside a sweep.
 halvings = jax.make_user_context(None)
@@ -28,17 +31,22 @@ class Mark(enum.IntEnum):
     KERNEL_CELLS = 2  # the width of a traced kernel, on which the cost of a batch depends
 
 
-def swept_step(default: float) -> float:
-    """The default step, as far as a sweep has shortened it."""
-    return default / 2 ** (halvings.value or 0)
+_UNSTABLE = Status(np.asarray(Code.UNSTABLE))
 
 
-def marked(solution: Solution, plan: Plan, default_step: bool) -> Solution:
+def shortened(policy: StepPolicy) -> StepPolicy:
+    """The policy, after as many unstable runs as a sweep has had at the points that it is tracing for."""
+    for _ in range(halvings.value or 0):
+        policy.shrink(_UNSTABLE)
+    return policy
+
+
+def marked(solution: Solution, plan: Plan, policy: StepPolicy) -> Solution:
     """Inside a sweep, the solution with marks of what the sweep needs to know; elsewhere, as it is."""
     if halvings.value is None or not is_traced(code := solution.status.code):
         return solution
     zero, grids = mark(Mark.STATUS, code), plan.layout.grids
-    if default_step:
+    if copy.copy(policy).shrink(_UNSTABLE):
         zero += mark(Mark.WANTS_SHORTER_STEP, code == Code.UNSTABLE.value)
     for kernel in filter(is_traced, plan.inputs.kernels):
         for (a, b), grid in zip(supports(kernel, len(grids)), grids, strict=True):

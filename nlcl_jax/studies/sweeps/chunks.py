@@ -15,7 +15,6 @@ from nlcl_jax.backend.device import memory_bytes, one_core_options
 from nlcl_jax.backend.memory import require_memory
 from nlcl_jax.backend.pieces import on_one_core
 from nlcl_jax.backend.scheduler import Lanes, completed
-from nlcl_jax.numerics.planning.step_policy import HALVINGS
 from nlcl_jax.studies.sweeps.function import Evaluation, PointFunction
 from nlcl_jax.studies.sweeps.identity import Maker, maker_of
 from nlcl_jax.studies.sweeps.pace import Pace
@@ -89,13 +88,16 @@ class CompiledFunction:
         outputs = self.function.outputs
         empty = {name: np.empty((numbers.size, *out.shape), out.dtype) for name, out in outputs.items()}
         chunk, unsettled = Chunk(numbers, empty, np.zeros(numbers.size, np.int8)), np.ones(numbers.size, bool)
-        for halvings in range(HALVINGS + 1):
-            left = np.flatnonzero(unsettled)
+        halvings = 0
+        while (
+            left := np.flatnonzero(unsettled)
+        ).size:  # a run stops asking where its `StepPolicy` would stop
             for rows in (left[start : start + size] for start in range(0, left.size, size)):
                 found = self._batch(arguments, rows, size, halvings)
                 for name, values in found.outputs.items():
                     chunk.outputs[name][rows] = values
                 chunk.status[rows], unsettled[rows] = found.status, found.wants_shorter_step
+            halvings += 1
         return chunk
 
 
