@@ -89,9 +89,9 @@ class LocalStage(Stage):
                 own = [states[i] for i in system.members]
                 left, right = [one.left for one in own], [one.right for one in own]
                 if (halo := self.rhs.scheme.halo) and any(system.divisors):
-                    rows = lambda middle, own=own: [one.stencil[middle - 1 : middle + 2] for one in own]
-                    left = list(map(materialise, system.flattened(left, rows(halo))))
-                    right = list(map(materialise, system.flattened(right, rows(halo + 1))))
+                    left = system.limited(left, [one.stencil[halo - 1 : halo + 2] for one in own])
+                    right = system.limited(right, [one.stencil[halo : halo + 3][::-1] for one in own])
+                    left, right = list(map(materialise, left)), list(map(materialise, right))
                 for i, a, b in zip(system.members, left, right, strict=True):
                     if wall := self._reflecting.get((axis, i)):
                         a, b = jnp.where(wall.before, -a, a), jnp.where(wall.after, -b, b)

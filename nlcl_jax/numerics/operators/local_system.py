@@ -143,24 +143,38 @@ class LocalSystem:
             for a, b, f, g in zip(left, right, self.flux(left), self.flux(right), strict=True)
         ]
 
-    def flattened(self, edges: State, rows: Sequence[Sequence[Values]]) -> list[Values]:
-        """The states at an edge of the middle one of three cells, drawn toward its average beside a vacuum.
+    def limited(self, edges: State, rows: Sequence[Sequence[Values]]) -> list[Values]:
+        """The states at an edge of the middle one of three cells, limited further if the flux divides by a member.
 
-        Each species has its own slope, so at the edge of the water the depth h can be zero where q is not. All slopes
-        therefore fade together as a divisor comes to change by its own size from one cell to the next.
+        Each species has its own slope, so a quotient such as q/h can overshoot, and at the edge of the water h can be
+        zero where q is not. So the quotients by a sole divisor are limited too, and all slopes fade together as a
+        divisor comes to change by its own size from one cell to the next.
+
+        Args:
+            rows: for each member, the cell behind, the middle cell and the cell beyond the edge.
         """
-        shares = []
-        for (before, u, after), divisor in zip(rows, self.divisors, strict=True):
-            if divisor:
-                size, change = jnp.abs(u), jnp.maximum(jnp.abs(before - u), jnp.abs(after - u))
-                some = (change < size) & (size > float(jnp.finfo(u.dtype).tiny) ** 0.45)
-                shares.append(
-                    jnp.where(some, jnp.minimum(2 - 2 * change / jnp.where(some, size, 1.0), 1), 0.0)
-                )
+        edges, shares = list(edges), []
+        for n in (n for n, divisor in enumerate(self.divisors) if divisor):
+            behind, u, beyond = rows[n]
+            size, change = jnp.abs(u), jnp.maximum(jnp.abs(behind - u), jnp.abs(beyond - u))
+            wet = size - change > float(jnp.finfo(u.dtype).tiny) ** 0.4
+            inverses = [1 / jnp.where(wet, cell, 1.0) for cell in rows[n]]
+            shares.append(jnp.where(wet, jnp.minimum(2 - 2 * change * jnp.abs(inverses[1]), 1), 0.0))
+            for m in range(len(edges) * (sum(self.divisors) == 1)):
+                if m != n:
+                    edges[m] = _within_quotients(edges[m], edges[n], *map(jnp.multiply, rows[m], inverses))
         if not shares:
-            return list(edges)
+            return edges
         share = reduce(jnp.minimum, shares)
         return [row[1] + share * (edge - row[1]) for edge, row in zip(edges, rows, strict=True)]
+
+
+def _within_quotients(edge: Values, divisor: Values, behind: Values, own: Values, beyond: Values) -> Values:
+    """`edge`, with its quotient by `divisor` no farther from that of its cell than the lesser jump beside it."""
+    back, ahead = own - behind, beyond - own
+    farthest = own + jnp.maximum(jnp.minimum(back, ahead), 0) + jnp.minimum(jnp.maximum(back, ahead), 0)
+    a, b = divisor * own, divisor * farthest
+    return jnp.clip(edge, jnp.minimum(a, b), jnp.maximum(a, b))
 
 
 def _per_density(term: Term, f: Callable[[Values], Values], u: Values) -> Values:
