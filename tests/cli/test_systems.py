@@ -102,14 +102,21 @@ def test_a_scenario_states_the_librarys_model(model):
 
 
 @pytest.mark.parametrize("name", ["lanes", "room"])
-def test_a_run_that_is_stopped_and_goes_on_equals_the_stored_one(nlcl, name):
-    whole = xr.load_dataset(f"{name}.nc").isel(t=[1, 2])
-    assert nlcl(f"run {name}.toml --times 0.125 --out part.nc").err == ""
+def test_a_run_that_is_stopped_and_goes_on_equals_the_whole_one(nlcl, name):
+    stored = xr.load_dataset(f"{name}.nc")
+    for end, out in ((0.25, "whole.nc"), (0.125, "part.nc")):
+        assert nlcl(f"run {name}.toml --times {end} --out {out}").err == ""
     xr.load_dataset("part.nc").isel(species=slice(None, None, -1)).to_netcdf("part.nc", engine="h5netcdf")
     assert nlcl(f"run {name}.toml --from part.nc --times 0.25 --out part.nc").err == ""
     continued = xr.load_dataset("part.nc")
-    xr.testing.assert_allclose(continued, whole, rtol=0, atol=1e-12)
-    assert all(continued[key].attrs.get("units") == whole[key].attrs.get("units") for key in whole.variables)
+    xr.testing.assert_allclose(continued.isel(t=[1]), xr.load_dataset("whole.nc"), rtol=0, atol=1e-12)
+    assert all(
+        continued[key].attrs.get("units") == stored[key].attrs.get("units") for key in stored.variables
+    )
+    # The room's kernel is two cells high. Its stored run has the gradient from samples of the kernel on the cell
+    # edges, where the solver now takes the kernel's means around them.
+    if name == "lanes":
+        xr.testing.assert_allclose(continued, stored.isel(t=[1, 2]), rtol=0, atol=1e-12)
 
 
 def test_stored_results_open_with_their_units():
