@@ -53,9 +53,9 @@ def _peak(jaxpr: Jaxpr | ClosedJaxpr) -> tuple[int, list[int]]:
     return peak, [stored.get(id(variable), 0) for variable in jaxpr.outvars]
 
 
-def footprint(jaxpr: Jaxpr | ClosedJaxpr) -> Footprint:
+def footprint(traced: Jaxpr | ClosedJaxpr) -> Footprint:
     """The footprint of a traced program. Nothing is compiled or allocated."""
-    if (jaxpr := unclosed(jaxpr)) not in _known:
+    if (jaxpr := unclosed(traced)) not in _known:
         peak, results = _peak(jaxpr)
         nbytes = peak + sum(map(_nbytes, jaxpr.outvars)) - sum(results)
         _known[jaxpr] = Footprint(max(nbytes, 1), contains(jaxpr, "fft"))
