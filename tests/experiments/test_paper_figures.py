@@ -8,6 +8,7 @@ import nlcl_jax as nl
 from experiments.paper import figures
 
 
+@pytest.mark.optimised  # its many steps cost more than their compilation
 def test_figure_1_traffic_stays_in_range_and_oscillates_only_when_drivers_look_back():
     runs = figures.traffic_runs(True)
     assert -1e-14 <= runs.rho.min() <= runs.rho.max() <= 1 + 1e-14
