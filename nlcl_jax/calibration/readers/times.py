@@ -17,11 +17,12 @@ from nlcl_jax.calibration.readers.cells import check_calculated, is_clock, is_mi
 from nlcl_jax.calibration.surveys.survey import TimeStamps
 
 DAY = 86400.0
+THURSDAY = 3  # the weekday on which 1970 began
 Seconds = Float[np.ndarray, " n"]
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _WEEKDAY = rf"\(?\b({'|'.join(_WEEKDAYS)})[a-z]*\b[.,)]*"
 _TIME_OF_DAY = r"^(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?$"
-_NUMERIC_DATE = r"^(|.*[ ,])(\d\d?)[-/.](\d\d?)(?:[-/.](\d{4}|\d\d)|\.?(?![-/.]))(?![\d:])(.*)"
+_NUMERIC_DATE = r"^(|.*[ ,])(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?![\d:])(.*)"
 _ZONE = (
     r"^(?P<local>.*?\d:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[ap]\.?m\.?)?) ?\(?(?P<name>z|utc|[a-z]{2,3}t)? ?"
     r"(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?\)?(?: ?[(\[][a-z][^()\[\]]*[)\]]| [a-z]{2,3}t)?"
@@ -56,7 +57,10 @@ def _since_1970(dates: pd.Series) -> Seconds:
 def _parsed(texts: pd.Series, form: str) -> Seconds:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # what is not read is reported
-        return _since_1970(pd.to_datetime(texts, format=form, utc=True, errors="coerce"))
+        dates = pd.to_datetime(texts, format=form, utc=True, errors="coerce")
+    return _since_1970(
+        dates.where(dates.dt.year.between(1700, 2200))
+    )  # a date without its year is put in year 1
 
 
 def _times_of_day(texts: pd.Series) -> Seconds:
@@ -103,18 +107,14 @@ def _dates(texts: pd.Series) -> Seconds:
     clock = _times_of_day((before + after).str.strip(" ,t-").replace("", "0:00"))
     unread = np.isnan(clock) & before.notna()
     clock = np.where(unread, _parsed("1970-01-01 " + (before + after).where(unread), "mixed"), clock)
-    yearless, dotted = numbers[2].isna().all(), bare.str.contains(r"(?:^|[ ,])\d\d?\.\d\d?\.").all()
-    orders = [(2, 1, 0)] if dotted else [(2, 0, 1), (2, 1, 0)] + [(0, 1, 2)] * (not yearless)
+    dotted = bare.str.contains(r"(?:^|[ ,])\d\d?\.\d\d?\.").all()
     readings = []
-    for year, month, day in orders:
-        years = (
-            "1970" if yearless else numbers[year].where(numbers[year].str.len() == 4, "20" + numbers[year])
-        )
+    for year, month, day in [(2, 1, 0)] if dotted else [(2, 0, 1), (2, 1, 0), (0, 1, 2)]:
+        years = numbers[year].where(numbers[year].str.len() == 4, "20" + numbers[year])
         readings.append(_parsed(years + "-" + numbers[month] + "-" + numbers[day], "%Y-%m-%d"))
     whole = [days for days in readings if not np.isnan(days).any()]
-    whole = [
-        days for days in whole if ((days // DAY + 3) % 7 == weekdays).all()
-    ] or whole  # 1970 began on a Thursday
+    on_their_weekdays = [days for days in whole if ((days // DAY + THURSDAY) % 7 == weekdays).all()]
+    whole = on_their_weekdays or whole
     if any(np.ptp(days - whole[0]) > 0 for days in whole):
         raise ValueError(
             f"dates such as {texts.iloc[0]!r} leave open which number is the day. Give their format, such as "

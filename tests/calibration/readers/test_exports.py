@@ -78,7 +78,6 @@ def test_measurements_place_a_labelled_field_and_refuse_a_masked_axis():
     [
         ["Tue 02/04/2019 23:50", "Tue 02/04/2019 23:55", "Wed 03/04/2019 00:00", "Wed 03/04/2019 00:05"],
         ["23:50 12/04/2019", "23:55 12/04/2019", "00:00 13/04/2019", "00:05 13/04/2019"],
-        ["12/04 23:50", "12/04 23:55", "13/04 00:00", "13/04 00:05"],
         ["4/13/19 11:50 PM", "4/13/19 11:55 PM", "4/13/19 24:00", "4/14/19 12:05 AM"],
         [f"2019-10-27 {time}" for time in ("02:50 GMT+2", "02:55 GMT+2", "02:00 GMT+1", "00:05 UTC-01:00")],
         [f"27.10.2019 {time}" for time in ("02:50 CEST", "02:55 CEST", "02:00 CET", "02:05 CET")],
@@ -253,7 +252,7 @@ def test_a_guess_and_an_option_without_effect_are_named(source, options, words):
         ),
         (wide(CLOCK, list("abcde"), "Hour"), {}, "stations="),
         (long(OF_THE_DAY).assign(date=DAYS), {}, r"units=\{'t': 's'\}.*where="),
-        (long(["01/04 23:50", "01/04 23:55", "02/04 00:00", "02/04 00:05"]), {}, "which number is the day"),
+        (long(["01/04 23:50", "01/04 23:55", "02/04 00:00", "02/04 00:05"]), {}, "time_format="),
         (
             long([f"2021-05-11 {t} {z}" for t, z in zip(CLOCK, ["ACT", "ACT", "ACT", "ART"], strict=True)]),
             {},
