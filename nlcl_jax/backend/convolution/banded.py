@@ -1,11 +1,13 @@
 """c[j] = Σₖ w[k, j]·u[j + k], in which each output has weights of its own."""
 
+from collections.abc import Callable
 from functools import reduce
 
 import jax
 import jax.numpy as jnp
 
 from nlcl_jax.backend.convolution.line import Convolution
+from nlcl_jax.backend.views import larger
 
 _GROUP = 8  # diagonals in one pass of the loop
 
@@ -20,6 +22,16 @@ class Banded(Convolution):
     @property
     def inputs(self) -> int:
         return self.outputs + self.taps + -self.taps % _GROUP - 1
+
+    def sizes(self) -> tuple[jax.Array, jax.Array]:
+        """The largest |w|, and the largest sum of them for one output. XLA's own reduction is ten times as slow."""
+        groups = jax.lax.stop_gradient(self.operator)
+
+        def folded(combine: Callable[[jax.Array, jax.Array], jax.Array]) -> jax.Array:
+            add_group = lambda total, group: (reduce(combine, jnp.abs(group), total), None)
+            return jax.lax.scan(add_group, jnp.zeros_like(groups[0, 0]), groups)[0].max()
+
+        return folded(larger), folded(jnp.add)
 
     def weigh(self, transformed: jax.Array) -> jax.Array:
         @jax.checkpoint

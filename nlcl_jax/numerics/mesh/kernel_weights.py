@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.kernels import Kernel
 from nlcl_jax.model.plane_kernels import PlaneKernel, Product
-from nlcl_jax.model.quadrature import mean_over
+from nlcl_jax.model.quadrature import gauss_rule, mean_over
 from nlcl_jax.numerics.mesh.grid import Offset, Window
 from nlcl_jax.numerics.mesh.plane_weights import PlaneMoments
 
@@ -41,29 +41,30 @@ def cell_moments(
     if degree == 0:
         return [weights]
 
-    def pieces(lo: Array, hi: Array, edge: Array, start: Array, points: int) -> Float[Array, "degree pieces"]:
-        """∫ p·sᵖ⁻¹ times the mass so far, for pieces of cells that begin at `edge`, where the cdf is `start`."""
-
-        def integrands(y: Float[Array, "nodes 1 pieces"]) -> Float[Array, "nodes degree pieces"]:
-            mass_so_far, s = start[None] - kernel.cdf(-h * y[:, 0]), y[:, 0] - edge[None] - 0.5
-            return jnp.stack([p * s ** (p - 1) * mass_so_far for p in range(1, degree + 1)], axis=1)
-
-        return mean_over(integrands, lo[None], hi[None], points) * (hi - lo)[None]
+    def integrands(y: Array, edge: Array, start: Array) -> list[Array]:
+        """p·sᵖ⁻¹ times the mass so far, at y in a cell that begins at `edge`, where the cdf is `start`."""
+        mass_so_far, s = start - kernel.cdf(-h * y), y - edge - 0.5
+        return [p * s ** (p - 1) * mass_so_far for p in range(1, degree + 1)]
 
     if (own := kernel.polynomial_degree()) is not None:
         points = (own + degree) // 2 + 1  # exact
     if points is not None:
         a, b = kernel.support()
         lo, hi = (jnp.clip(-end / h, edges[:-1], edges[1:]) for end in (b, a))
-        sums = pieces(lo, hi, edges[:-1], below[:-1], points)
-        return [
-            weights,
-            *(weights * (hi - edges[:-1] - 0.5) ** p - sums[p - 1] for p in range(1, degree + 1)),
-        ]
+        found = [weights * (hi - edges[:-1] - 0.5) ** p for p in range(1, degree + 1)]
+        for node, weight in np.transpose(
+            gauss_rule(points)
+        ).tolist():  # written out, XLA makes one loop of them
+            terms = integrands(lo + node * (hi - lo), edges[:-1], below[:-1])
+            found = [moment - weight * (hi - lo) * term for moment, term in zip(found, terms, strict=True)]
+        return [weights, *found]
     cuts = jnp.sort(jnp.concatenate([edges, jnp.clip(-kernel.knots() / h, edges[0], edges[-1])]))
     lo, hi = cuts[:-1], cuts[1:]
     cell = jnp.clip(jnp.floor((lo + hi) / 2 + offset).astype(int) + window.left, 0, window.taps - 1)
-    sums = jax.ops.segment_sum(pieces(lo, hi, edges[cell], below[cell], 8).T, cell, window.taps)
+    stacked = lambda y: jnp.stack(integrands(y[..., 0], edges[cell][None], below[cell][None]), axis=-1)
+    sums = jax.ops.segment_sum(
+        mean_over(stacked, lo[:, None], hi[:, None]) * (hi - lo)[:, None], cell, window.taps
+    )
     return [weights, *(weights * 0.5**p - sums[:, p - 1] for p in range(1, degree + 1))]
 
 

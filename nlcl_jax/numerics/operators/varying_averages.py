@@ -1,7 +1,7 @@
 """The averages by a kernel that depends on t and x. Each point has its own weights, from its own kernel."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -80,8 +80,8 @@ class VaryingAverages(FieldAverages):
         )
         return [w.astype(t.dtype) for w in weights], fault
 
-    def _row(self, t: Array, location: Location, offset: Array) -> tuple[tuple[Banded, ...], Array, Array]:
-        """For one Gauss point of each face or cell: the filters, the sizes of the means' weights, and any fault."""
+    def _row(self, t: Array, location: Location, offset: Array) -> tuple[Any, Array, Array, Array]:
+        """For one Gauss point of each face or cell: the filters, their peak and gain, and any fault."""
         cells = self.grid.cells
         index = jnp.arange(cells + 1, dtype=float)
         last = cells - 1 if location is None else 0 if self.ring else cells  # no kernel is asked for outside
@@ -96,24 +96,20 @@ class VaryingAverages(FieldAverages):
                 jax.checkpoint(jax.vmap(one)), jnp.pad(x, (0, -x.size % _CHUNK), "edge").reshape(-1, _CHUNK)
             )
             weights, faults = jax.tree.map(lambda u: u.reshape(-1, *u.shape[2:])[: x.size].T, chunks)
-        return (
-            tuple(Banded(w, cells + 1) for w in weights),
-            jnp.abs(jax.lax.stop_gradient(weights[0])),
-            faults.max(),
-        )
+        filters = tuple(Banded(w, cells + 1) for w in weights)
+        return filters, *filters[0].sizes(), faults.max()
 
     def _laid_out(self, t: Array) -> tuple[Any, Array, Array, Array]:
-        def entry(location: Location) -> tuple[Any, Array, Array]:
+        def entry(location: Location) -> tuple[Any, Array, Array, Array]:
             at, row = (
                 np.array([at for (at,), _ in offsets(self.profile, 1, location)]),
                 partial(self._row, t, location),
             )
             return jax.vmap(row)(jnp.asarray(at, float)) if at.size > 1 else row(jnp.asarray(at[0], float))
 
-        filters, sizes, faults = zip(*(entry(r.location) for r in self.plan.entries), strict=True)
-        peaks = jnp.stack([size.max(axis=-2).max() for size in sizes])
-        gains = jnp.stack([size.sum(axis=-2).max() for size in sizes])
-        return filters, peaks, gains, reduce(jnp.maximum, (fault.max() for fault in faults))
+        filters, *rest = zip(*(entry(r.location) for r in self.plan.entries), strict=True)
+        peaks, gains, faults = (jnp.stack([value.max() for value in each]) for each in rest)
+        return filters, peaks, gains, faults.max()
 
     def at(self, t: Array) -> FieldAverages:
         if not self.moves:
