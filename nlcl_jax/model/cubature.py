@@ -14,7 +14,11 @@ _WORST_ERROR = 0.03  # between two rules, as a share of ∫|f|
 
 
 class Patch:
-    """`fn(x, y)` on the box from the corner `lo` to `hi`, which `panels` equal panels divide on each axis."""
+    """`fn(x, y)` on the box from the corner `lo` to `hi`, which `panels` equal panels divide on each axis.
+
+    The knots move with the box, so that a derivative in a corner is that of the rule itself. If the function `jumps`
+    they stay, or the derivative would carry the jump along with them.
+    """
 
     def __init__(
         self,
@@ -22,9 +26,11 @@ class Patch:
         lo: Float[Array, "2"],
         hi: Float[Array, "2"],
         panels: int = 64,
+        jumps: bool = False,
     ) -> None:
         self.fn, self.lo, self.hi, self.panels = fn, lo, hi, panels
-        self.spacing = jax.lax.stop_gradient(hi - lo) / panels
+        corners = lo, (hi - lo) / panels
+        self.first_knot, self.spacing = jax.lax.stop_gradient(corners) if jumps else corners
         self.core = self.spacing * float(_GRADING[-1])  # the half-widths of the rectangle around the origin
         self.core_means, errors = mean_at_origin(self._rim, 2, lo.dtype)
         within = jnp.stack([lo < 0, hi > 0]) & ((lo <= 0) & (hi >= 0))[None]
@@ -54,7 +60,7 @@ class Patch:
         """Points that cut one axis into pieces for a Gauss rule, in no order. Some may lie outside the box."""
         graded = self.spacing[axis] * jnp.asarray(np.r_[-_GRADING, 0, _GRADING], self.lo.dtype)
         even = self.spacing[axis] * jnp.arange(1, self.panels, dtype=self.lo.dtype)
-        return jnp.concatenate([graded, jax.lax.stop_gradient(self.lo[axis]) + even])
+        return jnp.concatenate([graded, self.first_knot[axis] + even])
 
     def integrand(self, x: Points, y: Points) -> Points:
         """The function; in the core, its mean over each quadrant of that."""

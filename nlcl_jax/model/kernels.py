@@ -316,7 +316,8 @@ class Shaped(_OnInterval):
     def patch(self) -> Patch:
         """In the plane, the function and its box, ready for a cubature."""
         fn: Any = self.traced().fn
-        return Patch(lambda x, y: pointwise(fn, (x, y)), jnp.array(self.a, float), jnp.array(self.b, float))
+        a, b = jnp.array(self.a, float), jnp.array(self.b, float)
+        return Patch(lambda x, y: pointwise(fn, (x, y)), a, b, jumps=fn.may_jump(0))
 
     def integrated(self, panels: int = PANELS) -> Any:
         return self if self.planar else _integrate(self.traced(), panels)

@@ -13,6 +13,7 @@ from nlcl_jax.numerics.operators.diffusion import diffusion_rate
 from nlcl_jax.numerics.planning.arguments import Plan
 from nlcl_jax.numerics.planning.norms import Slopes, sample_norms
 from nlcl_jax.numerics.planning.resolution import Resolution
+from nlcl_jax.numerics.status import Code
 
 _SHARE = 0.8  # of a scheme's room, that sources and diffusion get
 _STEEPENING = 1.5  # by how much the gradient of an average is expected to grow
@@ -65,6 +66,10 @@ def first_step(plan: Plan, resolution: Resolution) -> float:
         with eagerly():
             method = plan.method(resolution.start, 1.0)
             gradients = _gradients(method, jnp.asarray(resolution.start, method.dt.dtype))
+            if (
+                int(method.fault) == Code.INVALID_PARAMETER
+            ):  # the run will name it; no law is to blame for a NaN
+                gradients = jax.tree.map(jnp.zeros_like, gradients)
     norms, stiffness, diffusivities = sample_norms(equations, data, grids, *resolution.samples(), gradients)
     local = all(mean.dirac for mean in equations.averages)
     # Each axis takes its part of the CFL number, and so do the sources and the diffusion.
