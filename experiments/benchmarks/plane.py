@@ -49,8 +49,8 @@ def measure(cells: int, steps: int) -> float:
         plan_run(CROWD, nl.Godunov(), (cells, cells), None, way, None).method(0.0, dt)
         for way in ("direct", "auto")
     )
-    weights = [np.asarray(reading[0].operator) for reading in direct.stage.banks[0].convolutions]
-    (rho,), (bank,), times = method.initial.rho, method.stage.banks, np.array([steps * dt])
+    weights = [np.asarray(reading[0].operator) for reading in direct.rhs.fields[0].convolutions]
+    (rho,), (bank,), times = method.initial.rho, method.rhs.fields, np.array([steps * dt])
     # In stretches of 16 steps, as a run of a few hundred has them: each stretch allocates its arrays afresh.
     schedule, clock = (
         schedule_steps(times, 0.0, dt, 2 * steps, eager_cells=1),

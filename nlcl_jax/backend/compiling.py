@@ -71,7 +71,11 @@ def fast_compile_options() -> dict[str, int | str]:
         "xla_cpu_parallel_codegen_split_count": 1,
         "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     }
-    return options | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
+    return options | _older_emitters()
+
+
+def _older_emitters() -> dict[str, int | str]:
+    return {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 def once(
@@ -83,8 +87,12 @@ def once(
     """
 
     def options(*args: PyTree) -> Options:
-        small = size(args[static]) <= _SMALL and default_device().platform == "cpu"
-        return fast_compile_options() if small else {}
+        if default_device().platform != "cpu":
+            return {}
+        if size(args[static]) <= _SMALL:
+            return fast_compile_options()
+        # The first level of optimisation takes a third of the time, and a kernel's weights then run as fast.
+        return {"xla_backend_optimization_level": 1} | _older_emitters()
 
     return compiled((static,), options=options)
 

@@ -132,6 +132,11 @@ def test_a_signed_radial_kernel_that_is_singular_at_its_centre():
     assert not in_the_plane(radial(2.0, 0.3))[-1]
 
 
+def test_the_newtonian_swarm_settles_at_its_exact_density():
+    rho = nl.solve(nl.presets.newtonian(1.5), nl.Godunov(), [4.0], cells=(16, 16), dt=0.02).rho["swarm"][0]
+    np.testing.assert_allclose(rho[7:9, 7:9], 3.0, rtol=0.02)
+
+
 def test_a_kernel_without_an_integral_is_named_and_not_the_step():
     species = nl.Species(lambda t, x, rho: rho, lambda t, x, c: c["g"], lambda x: 1 + x)
     average = nl.Average(nl.Shaped(lambda x: 1 / jnp.abs(x), -0.2, 0.2, normalize=False), gradient=True)

@@ -28,6 +28,12 @@ def test_traffic_matches_an_independent_solver():
     np.testing.assert_allclose(quarters, [0.40329, 0.49859, 0.41361, 0.28451], rtol=0, atol=5e-5)
 
 
+def test_random_variations_keep_the_mass_and_the_sign():
+    for swing, growth in np.random.default_rng(0).uniform((-0.1, -0.15), (0.1, 0.0), (8, 2)).tolist():
+        solution = run(traffic(swing, growth))
+        assert float(solution.mass[0]) == pytest.approx(0.4, abs=1e-14) and solution.rho.min() > 0
+
+
 @pytest.mark.parametrize(
     ("swing", "growth", "status"),
     [(0.15, 0.0, "kernel_past_reach"), (0.05, 0.3, "kernel_past_reach"), (0.05, -0.5, "invalid_parameter")],
