@@ -17,6 +17,7 @@ def _samples(model):
     unit = lambda *shape: rng.uniform(0, 1.2, (POINTS, *shape))
     t, x, own = 10 * unit(), rng.uniform(*ends.T, (POINTS, *ends.shape[:-1])), unit()
     found = {"flux": (t, x, own), "initial": (x,), "inside": (x,), "value": (t, x), "rate": (t,)}
+    found |= {"diffusion": found["flux"]}
     found |= {"profile": (own / 1.2,), "fn": (unit(*x.shape[1:]) - 0.6,), "kernel": (t, x)}
     if isinstance(model, nl.Problem):
         return found | {"speed": (own,), "sensed": (own,), "source": (t, x, own, unit())}

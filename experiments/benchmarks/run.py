@@ -8,7 +8,16 @@ from pathlib import Path
 
 BENCHMARKS = (
     *("table", "limit", "local", "sweep", "gradient", "waiting", "systems", "plane"),
-    *("convolutions", "kernels", "scaling", "sweep_scaling", "sweep_workers", "precision", "launches"),
+    *(
+        "convolutions",
+        "kernels",
+        "equations",
+        "scaling",
+        "sweep_scaling",
+        "sweep_workers",
+        "precision",
+        "launches",
+    ),
 )
 
 if __name__ == "__main__":

@@ -3,10 +3,12 @@
 from nlcl_jax.model.presets import diagrams as diagrams
 from nlcl_jax.model.presets.crowds import aggregation, corridor, crossing, newtonian, room, vision
 from nlcl_jax.model.presets.scalar import (
+    compression,
     fog,
     local_limit,
     look_ahead,
     mean_velocity,
+    reaction_time,
     sedimentation,
     speed_limit,
     total_variation,
@@ -27,6 +29,7 @@ __all__ = [
     "aggregation",
     "arz",
     "cars_and_trucks",
+    "compression",
     "corridor",
     "crossing",
     "factory",
@@ -38,6 +41,7 @@ __all__ = [
     "newtonian",
     "nudging",
     "ramps",
+    "reaction_time",
     "room",
     "sedimentation",
     "speed_limit",

@@ -6,7 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 
 from nlcl_jax.model.boundaries import Outflow, Periodic, Prescribed, Wall
-from nlcl_jax.model.checks import Scalar
+from nlcl_jax.model.checks import Scalar, known
 from nlcl_jax.model.initial import Steps
 from nlcl_jax.model.kernels import Bump, LookAhead
 from nlcl_jax.model.presets.laws import Number, linear, logistic
@@ -139,4 +139,38 @@ def sedimentation(a: Scalar = 0.05, concentration: Scalar = 0.2) -> Problem:
         initial=Steps((-math.inf, math.inf, concentration)),
         domain=(0.0, 1.0),
         boundary=(Wall(0.0), Wall(1.0)),
+    )
+
+
+def _compressive(t: Number, x: Number, rho: Number, gel: Scalar, stiffness: Scalar) -> Number:
+    return jnp.where(rho > gel, stiffness, 0.0)
+
+
+def compression(
+    a: Scalar = 0.05, concentration: Scalar = 0.2, gel: Scalar = 0.3, stiffness: Scalar = 0.005
+) -> Problem:
+    """`sedimentation` of flocs that touch above the concentration `gel`, and then resist compression.
+
+    The diffusion is `stiffness` in that sediment, and zero in the suspension above it.
+    """
+    return sedimentation(a, concentration).replace(
+        diffusion=partial(_compressive, gel=gel, stiffness=stiffness)
+    )
+
+
+def _ripple(x: Number) -> Number:
+    return 0.5 + 0.1 * jnp.exp(-((x / 0.1) ** 2))
+
+
+def reaction_time(delay: Scalar = 0.4, memory: Scalar = 0.0, length: Scalar = 0.15) -> Problem:
+    """A ring road whose drivers react to what they saw `delay` ago. A ripple grows into stop-and-go waves.
+
+    With `memory` they react to a fading mean of the past. A traced `delay` may be up to 1.
+    """
+    return look_ahead(length).replace(
+        flux=logistic,
+        initial=_ripple,
+        delay=delay,
+        memory=memory,
+        max_delay=max(1.0, float(delay)) if known(delay) else 1.0,
     )

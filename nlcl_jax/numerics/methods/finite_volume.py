@@ -97,7 +97,6 @@ class FiniteVolumeMethod(Method):
         curved |= any(fn.degree(STATE) for fn in self._diffusivities.values())
         return (
             steady_sides(equations)
-            and not any(fn.may_jump(STATE) for fn in self._diffusivities.values())
             and not equations.kernels_move
             and not any(fn.degree(TIME) or (curved and fn.degree(PLACE)) for fn in formulas)
             and not saturating(equations, self.rhs.scheme.riemann)
@@ -151,6 +150,7 @@ class FiniteVolumeMethod(Method):
 
     def _rates(self, stage: Stage, rho: Densities, fraction: Array) -> Rates:
         costly = len(self.rhs.scheme.stages) > 1 or not all(one.affine for one in self._transports())
+        costly |= bool(self._diffusivities)
         stored = partial(jax.tree.map, partial(store, costly=costly))
         rates = Rates(stored(stage.fluxes), [None] * len(rho))
         if not self.equations.has_source:
