@@ -163,7 +163,7 @@ def _ripple(x: Number) -> Number:
 
 
 def reaction_time(delay: Scalar = 0.4, memory: Scalar = 0.0, length: Scalar = 0.15) -> Problem:
-    """A ring road whose drivers react to what they saw `delay` ago. A ripple grows into stop-and-go waves.
+    """A ring road whose drivers react to what they saw `delay` ago. A ripple grows into a jam.
 
     With `memory` they react to a fading mean of the past. A traced `delay` may be up to 1.
     """
