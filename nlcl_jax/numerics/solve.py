@@ -20,7 +20,7 @@ from nlcl_jax.numerics.methods.base import Scheme
 from nlcl_jax.numerics.planning.arguments import Plan, plan_run, starting_reach
 from nlcl_jax.numerics.planning.default_step import first_step
 from nlcl_jax.numerics.planning.resolution import Resolution
-from nlcl_jax.numerics.planning.step_policy import StepPolicy
+from nlcl_jax.numerics.planning.step_policy import StepPolicy, halvings_for
 from nlcl_jax.numerics.solution import Solution
 from nlcl_jax.numerics.status import Code, SolveError, Status
 from nlcl_jax.numerics.stepping.monitor import Monitor
@@ -89,7 +89,8 @@ def solve(
     recorder = _recorder(record, plan, times.size)
     resolution = Resolution(plan.inputs, plan.layout, start, float(times[-1]), recorder)
     span = float(times[-1]) - start
-    policy = shortened(StepPolicy(dt, lambda: first_step(plan, resolution), span / max_steps, span))
+    halvings = halvings_for(problem)
+    policy = shortened(StepPolicy(dt, lambda: first_step(plan, resolution), span / max_steps, span, halvings))
     check_steps(times, start, policy.dt, max_steps)
     doubts = resolution.check(policy.dt)
     _warn_of_restart(problem, start)

@@ -31,7 +31,9 @@ def test_barenblatts_front_moves_at_its_speed_with_the_default_step():
 def test_a_shock_beside_a_diffusive_layer_stands_still_and_stays_sharp():
     front = means(lambda x: np.where(x < 0, 0.2, 0.5 + 0.3 * np.tanh(3 * x)), (-1, 2), 300)
     diffusion = lambda t, x, rho: jnp.where(rho > 0.5, 0.1, 0.0)
-    problem = nl.Problem(lambda t, x, rho: rho, lambda r: 1 - r, nl.Dirac(), front, (-1, 2), diffusion=diffusion)
+    problem = nl.Problem(
+        lambda t, x, rho: rho, lambda r: 1 - r, nl.Dirac(), front, (-1, 2), diffusion=diffusion
+    )
     assert 0.01 * np.abs(nl.solve(problem, nl.Muscl(), [1.0], cells=300).rho[0] - front).sum() < 1.7e-5
 
 

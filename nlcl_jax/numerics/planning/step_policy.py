@@ -7,11 +7,19 @@ from typing import TypeVar
 import numpy as np
 
 from nlcl_jax.model import checks
+from nlcl_jax.model.equations import species_of
+from nlcl_jax.model.problem import Problem
+from nlcl_jax.model.system import System
 from nlcl_jax.numerics.status import Status
 
 HALVINGS = 6
 _SHORT_RUN = 2**15  # steps
 T = TypeVar("T")
+
+
+def halvings_for(problem: Problem | System) -> int:
+    """A diffusion that sets in beyond the range of the data turns a step of order h into one of order h²."""
+    return HALVINGS * (1 + any(callable(one.diffusion) for one in species_of(problem)))
 
 
 class StepPolicy:
@@ -23,13 +31,19 @@ class StepPolicy:
         shortest: no step below this is tried.
         span: the time that a run covers. Data at rest say nothing of the step, so with it the step may be halved
             more than `HALVINGS` times, for as long as a run stays short.
+        halvings: takes the place of `HALVINGS`.
     """
 
     def __init__(
-        self, given: float | None, default: Callable[[], float], shortest: float = 0.0, span: float = math.inf
+        self,
+        given: float | None,
+        default: Callable[[], float],
+        shortest: float = 0.0,
+        span: float = math.inf,
+        halvings: int = HALVINGS,
     ) -> None:
         self.dt, self._span = checks.time_step(default() if given is None else given), span or math.inf
-        least = min(self.dt / 2**HALVINGS, self._span / _SHORT_RUN)
+        least = min(self.dt / 2**halvings, self._span / _SHORT_RUN)
         self._shortest = max(shortest, least) if given is None else math.inf
 
     def shrink(self, status: Status) -> bool:
