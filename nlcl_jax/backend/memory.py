@@ -20,9 +20,6 @@ class Footprint(NamedTuple):
 _known: WeakKeyDictionary[Jaxpr, Footprint] = WeakKeyDictionary()  # a walk takes as long as a small run
 
 
-_known: WeakKeyDictionary[Jaxpr, Footprint] = WeakKeyDictionary()  # a fit asks before each evaluation
-
-
 def _nbytes(variable: Any) -> int:
     aval = variable.aval
     return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
