@@ -30,13 +30,13 @@ def ring(initial: object) -> nl.Problem:
 
 
 def two_classes() -> nl.System:
-    """Cars catch up with trucks of half their speed, on the same ring."""
+    """The block on the same ring, half of it cars and half of it trucks of half their speed."""
 
-    def vehicles(top_speed: float, lo: float, hi: float) -> nl.Species:
+    def vehicles(top_speed: float) -> nl.Species:
         speed = lambda t, x, c: top_speed * (1 - c["total"])
-        return nl.Species(lambda t, x, rho: rho, speed, nl.Steps((0, 1, 0.1), (lo, hi, 0.3)))
+        return nl.Species(lambda t, x, rho: rho, speed, nl.Steps((0, 1, 0.1), (0.25, 0.5, 0.3)))
 
-    species = {"cars": vehicles(1.0, 0.25, 0.5), "trucks": vehicles(0.5, 0.25, 0.5)}
+    species = {"cars": vehicles(1.0), "trucks": vehicles(0.5)}
     return nl.System(species, {"total": nl.Average(nl.Dirac())}, (0, 1), nl.Periodic())
 
 
@@ -53,7 +53,7 @@ def main(picture: str = "rates.png") -> None:
     for ax, (title, (problem, kernels)) in zip(axes, PANELS.items(), strict=True):
         for name in kernels:
             table = nl.limit_table(
-                problem, KERNELS[name], WIDTHS, time=0.3, cells=800, scheme=nl.Muscl(), refinements=2
+                problem, KERNELS[name], WIDTHS, time=0.3, cells=400, scheme=nl.Muscl(), refinements=2
             )
             print(f"{title}, {name}", table, sep="\n", end="\n\n")
             table.plot(ax, log=True, label=name)

@@ -78,6 +78,29 @@ def test_many_widths_in_padded_rows_and_of_mixed_classes_equal_their_own_runs(mo
     np.testing.assert_allclose([*table.rho, table.reference], alone, rtol=0, atol=1e-13)
 
 
+def test_a_kernel_that_varies_finds_its_own_reach_and_is_judged_where_it_is_narrowest():
+    family = lambda a: lambda t, x: nl.LookAhead(a * (1 + jnp.sin(3 * x + 9 * t) / 2))
+    options = {"cells": 20, "dt": 0.002, "scheme": nl.Godunov()}
+    table = nl.limit_table(LIMIT, family, [0.5, 0.3], time=0.1, reference=np.zeros(20), **options)
+    alone = nl.solve(LIMIT.replace(kernel=family(0.3)), times=[0.1], reach=(-0.75, 0), **options)
+    np.testing.assert_allclose(table.rho[1], alone.rho[0], rtol=0, atol=1e-14)
+    assert table.resolved.tolist() == [True, False]
+
+
+def test_two_classes_approach_their_local_system():
+    """Two classes of one speed are one class, split in a fixed ratio. `LaxFriedrichs` keeps that exactly."""
+    part = lambda share: nl.Species(
+        LIMIT.flux,
+        lambda t, x, c: LIMIT.speed(c["total"]),
+        nl.Steps(*((lo, hi, share * height) for lo, hi, height in LIMIT.initial.pieces)),
+    )
+    classes = nl.System({"a": part(0.25), "b": part(0.75)}, {"total": nl.Average(nl.Dirac())}, LIMIT.domain)
+    options = {"time": 0.1, "cells": 20, "scheme": nl.LaxFriedrichs(), "dt": 0.005}
+    one, two = (nl.limit_table(problem, BUMPS, [0.25], **options) for problem in (LIMIT, classes))
+    np.testing.assert_allclose(two.distance, one.distance, rtol=1e-12)
+    np.testing.assert_allclose(two.reference["b"], 0.75 * one.reference, atol=1e-14)
+
+
 def test_a_formula_may_hold_a_random_key():
     key = jax.random.key(0)
     problem = LIMIT.replace(flux=lambda t, x, rho: rho * jax.random.uniform(key))
