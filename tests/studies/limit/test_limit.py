@@ -87,18 +87,19 @@ def test_a_kernel_that_varies_finds_its_own_reach_and_is_judged_where_it_is_narr
     assert table.resolved.tolist() == [True, False]
 
 
-def test_two_classes_approach_their_local_system():
-    """Two classes of one speed are one class, split in a fixed ratio. `LaxFriedrichs` keeps that exactly."""
-    part = lambda share: nl.Species(
-        LIMIT.flux,
-        lambda t, x, c: LIMIT.speed(c["total"]),
-        nl.Steps(*((lo, hi, share * height) for lo, hi, height in LIMIT.initial.pieces)),
+def test_two_classes_are_compared_with_their_local_system():
+    """The data are one shock of the local system, of speed −0.15."""
+    shock = lambda left, right, at: nl.Steps((-1, at, left), (at, 1, right))
+    vehicles = lambda top, *states: nl.Species(
+        LIMIT.flux, lambda t, x, c: top * (1 - c["all"]), shock(*states, 0)
     )
-    classes = nl.System({"a": part(0.25), "b": part(0.75)}, {"total": nl.Average(nl.Dirac())}, LIMIT.domain)
-    options = {"time": 0.1, "cells": 20, "scheme": nl.LaxFriedrichs(), "dt": 0.005}
-    one, two = (nl.limit_table(problem, BUMPS, [0.25], **options) for problem in (LIMIT, classes))
-    np.testing.assert_allclose(two.distance, one.distance, rtol=1e-12)
-    np.testing.assert_allclose(two.reference["b"], 0.75 * one.reference, atol=1e-14)
+    species = {"a": vehicles(1.0, 7 / 30, 0.5), "b": vehicles(0.5, 1 / 6, 0.3)}
+    classes = nl.System(species, {"all": nl.Average(nl.Dirac())}, (-1, 1))
+    table = nl.limit_table(classes, nl.LookAhead, [0.4], time=2, cells=100, scheme=nl.Godunov())
+    exact = {"a": np.where(table.x < -0.3, 7 / 30, 0.5), "b": np.where(table.x < -0.3, 1 / 6, 0.3)}
+    apart = lambda one, other: sum(2 * np.abs(one[name] - other[name]).mean() for name in "ab")
+    assert table.distance == pytest.approx([apart(table.rho, table.reference)])
+    assert apart(table.reference, exact) < 0.02 < table.distance[0] / 3
 
 
 def test_a_formula_may_hold_a_random_key():
