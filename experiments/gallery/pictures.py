@@ -16,6 +16,7 @@ FOLDER = Path(__file__).parents[2] / "docs" / "images" / "gallery"
 WIDTH = 9.0  # inches
 MOMENTS = {"room": [0, 1.5, 2.5, 3.5], "corridor": [0, 1], "crossing": [0, 1.5, 2.5], "aggregation": [0, 0.5]}
 MOMENTS |= {"newtonian": [0, 0.25, 1, 4], "vision": [0, 1.5]}
+MOMENTS |= {"basin": [0.3, 0.6, 0.9]}
 
 
 def run(name):

@@ -38,6 +38,11 @@ def materialise(u: jax.Array) -> jax.Array:
     return _join_p.bind(u, overlay=False)
 
 
+def materialise_both_ways(u: jax.Array) -> jax.Array:
+    """`materialise`, and in reverse mode its cotangent too, for a long formula that many loops would each compile."""
+    return _both_ways_p.bind(u)
+
+
 def store(u: jax.Array, costly: bool) -> jax.Array:
     """u in memory. A CPU computes it again unless it is `costly`. A GPU stores any flux, to update in place."""
     return _stored_p.bind(materialise(u) if costly else u)
@@ -191,6 +196,9 @@ ad.deflinear2(_frames_p, _overlap_add)
 _stored_p = primitive("stored", jax.lax.optimization_barrier, lambda u: u.shape[-1:])
 mlir.register_lowering(_stored_p, lambda _, u: [u], platform="cpu")
 ad.deflinear2(_stored_p, lambda cotangent, _: [cotangent])
+
+_both_ways_p = primitive("both_ways", materialise, lambda u: u.shape[-1:])
+ad.deflinear2(_both_ways_p, lambda cotangent, _: [_both_ways_p.bind(ad.instantiate_zeros(cotangent))])
 
 
 def _repeated(u: jax.Array, *, end: int, count: int) -> jax.Array:

@@ -24,14 +24,17 @@ from nlcl_jax.model.presets.systems import (
     three_classes,
     two_lanes,
 )
+from nlcl_jax.model.presets.water import basin, dam_break
 
 __all__ = [
     "aggregation",
     "arz",
+    "basin",
     "cars_and_trucks",
     "compression",
     "corridor",
     "crossing",
+    "dam_break",
     "factory",
     "fog",
     "keyfitz_kranzer",

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from nlcl_jax.backend.views import larger, materialise, neighbours
+from nlcl_jax.backend.views import larger, materialise_both_ways, neighbours
 from nlcl_jax.model.functions import with_fields
 from nlcl_jax.numerics.mesh.ghost_cells import Padded
 from nlcl_jax.numerics.mesh.reconstruction import Values
@@ -91,11 +91,12 @@ class LocalStage(Stage):
                 if (halo := self.rhs.scheme.halo) and any(system.divisors):
                     left = system.limited(left, [one.stencil[halo - 1 : halo + 2] for one in own])
                     right = system.limited(right, [one.stencil[halo : halo + 3][::-1] for one in own])
-                    left, right = list(map(materialise, left)), list(map(materialise, right))
                 for i, a, b in zip(system.members, left, right, strict=True):
                     if wall := self._reflecting.get((axis, i)):
                         a, b = jnp.where(wall.before, -a, a), jnp.where(wall.after, -b, b)
-                    states[i] = states[i]._replace(left=a, right=b)
+                    states[i] = states[i]._replace(
+                        left=materialise_both_ways(a), right=materialise_both_ways(b)
+                    )
         return found
 
     def _arguments(self, axis: int) -> Arguments:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from nlcl_jax.backend.views import materialise_both_ways
 from nlcl_jax.model.equations import STATE, Term
 from nlcl_jax.model.functions import with_slope
 from nlcl_jax.numerics.mesh.ghost_cells import Point
@@ -120,7 +121,7 @@ class LocalSystem:
         vacuum = self._in_vacuum(u)
         held = lambda v: v if vacuum is None else jnp.where(vacuum, jax.lax.stop_gradient(v), v)
         u = [held(own) for own in u]
-        least, greatest = eigenvalues.bounds(self.jacobian(u))
+        least, greatest = eigenvalues.bounds(materialise_both_ways(self.jacobian(u)))
         carried = self._summed(u, _per_density)
         return Speeds(held(reduce(jnp.minimum, carried, least)), held(reduce(jnp.maximum, carried, greatest)))
 
@@ -131,7 +132,8 @@ class LocalSystem:
         at least a quarter of the faster one. So a standing wave is damped too, and a transonic fan has no kink.
         """
         found = self.speeds([jnp.stack([a, b, (a + b) / 2]) for a, b in zip(left, right, strict=True)])
-        back, forth = -reduce(jnp.minimum, found.least), reduce(jnp.maximum, found.greatest)
+        least, greatest = map(materialise_both_ways, found)
+        back, forth = -reduce(jnp.minimum, least), reduce(jnp.maximum, greatest)
         wave, finfo = jnp.maximum(back, forth), jnp.finfo(back.dtype)
         # Without this margin, what enters an empty cell could be a rounding error of either sign.
         margin = 64 * float(finfo.eps) * wave
