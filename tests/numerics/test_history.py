@@ -4,9 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.integrate import solve_ivp
 
 import nlcl_jax as nl
+from nlcl_jax.io.scenario import example, parse_scenario
+from nlcl_jax.workflows.run import ScenarioRun
 
 K, MEAN, LENGTH, SMALL = 2 * np.pi, 0.7, 0.1, 1e-7
 CELLS, DT = 20, 0.0125
@@ -87,12 +90,12 @@ def test_a_traced_time_out_of_its_range_fails(past):
     assert traced(*past).status == "invalid_parameter"
 
 
-def test_the_gradient_in_both_times_and_the_datum_is_that_of_numpy():
-    def loss(delay, memory, scale):
-        problem = ring(scale * DATUM, delay=delay, memory=memory, max_delay=0.15)
+def test_reverse_mode_gives_numpys_slopes_in_both_times():
+    def loss(delay, memory, datum):
+        problem = ring(datum, delay=delay, memory=memory, max_delay=0.15)
         return nl.solve(problem, nl.Godunov(), [0.3], cells=CELLS, dt=DT).rho[0] @ DATUM
 
-    slopes = jax.grad(loss, (0, 1, 2))(0.07, 0.05, 1.0)
+    slopes = jax.grad(loss, (0, 1, 2))(0.07, 0.05, DATUM)
     for slope, step in zip(slopes, 1e-6 * np.eye(2), strict=False):
         after, before = (in_numpy(0.3, *([0.07, 0.05] + sign * step))[0] @ DATUM for sign in (1, -1))
         assert slope == pytest.approx((after - before) / 2e-6, rel=1e-5)
@@ -123,3 +126,8 @@ def test_what_cannot_hold_the_past_says_so():
         nl.theory.max_dt(problem, cells=CELLS)
     with pytest.warns(UserWarning, match="looks like a restart"):
         jax.eval_shape(lambda: nl.solve(problem, nl.Godunov(), [2.0], cells=CELLS, dt=DT, start=1.0).rho)
+
+
+def test_a_scenario_with_a_delay_does_not_go_on_from_a_result():
+    with pytest.raises(ValueError, match="does not hold the past"):
+        ScenarioRun(parse_scenario(example("reaction_time")), {}, xr.Dataset())

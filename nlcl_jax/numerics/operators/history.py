@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from nlcl_jax.backend.rows import read_row, write_row
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.backend.views import keep, materialise
 from nlcl_jax.model.equations import NonlocalTerm
@@ -117,7 +118,7 @@ class Recall(Tree):
         def node(number: Array) -> Values:
             """Before the start it is as at the start. Reverse mode keeps this row, and so needs no old buffer."""
             row = jax.lax.rem(jnp.maximum(number, 0), jnp.int32(buffer.nodes))
-            return keep(jax.lax.dynamic_index_in_dim(history.buffers[n], row, keepdims=False))
+            return keep(read_row(history.buffers[n], row))
 
         later, earlier = (node(history.latest - whole.astype(jnp.int32) - k) for k in (0, 1))
         if not buffer.within_step:
@@ -148,7 +149,7 @@ class Recall(Tree):
         """The start of a step, at which all entries have the values `now`."""
         number, zero = history.latest + 1, jnp.zeros_like(history.elapsed)
         buffers = {
-            n: jax.lax.dynamic_update_index_in_dim(rows, now[n], jax.lax.rem(number, jnp.int32(len(rows))), 0)
+            n: write_row(rows, jax.lax.rem(number, jnp.int32(len(rows))), now[n])
             for n, rows in history.buffers.items()
         }
         extended = History(buffers, {}, number, zero)
