@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from nlcl_jax.model import checks
@@ -65,7 +66,7 @@ def cells_spanned(problem: Problem | System, grids: tuple[Grid, ...], times: Int
 def _sampled(kernel: Varying, problem: Problem | System, times: Interval) -> Kernel:
     """Its kernels at many times and places, as one kernel whose numbers are arrays."""
     t, x = np.meshgrid(np.linspace(*times, 65), np.linspace(*checks.intervals(problem.domain)[0], 1025))
-    return jax.vmap(kernel.traced())(t.ravel(), x.ravel())
+    return jax.vmap(kernel.traced())(jnp.ravel(t), jnp.ravel(x))
 
 
 def _spans(kernel: Kernel | PlaneKernel) -> list[float]:
