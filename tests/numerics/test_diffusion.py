@@ -44,6 +44,20 @@ def test_two_materials_between_prescribed_ends_reach_the_exact_steady_state():
     np.testing.assert_allclose(solution.rho[0], np.interp(solution.x, [0, 0.5, 1], [0, 0.75, 1]), atol=1e-10)
 
 
+def test_in_the_plane_it_spreads_round_an_obstacle_whose_own_density_it_never_meets():
+    column = nl.Obstacles(lambda x: jnp.abs(x - 0.5).max() < 0.25, beyond=1.0)
+    datum = np.random.default_rng(0).uniform(0, 0.4, (8, 8))
+    flat = lambda r: jnp.zeros(2)
+    problem = nl.Problem(
+        lambda t, x, rho: rho, flat, nl.Dirac(), datum, ((0, 1), (0, 1)), nl.Wall(), obstacles=column
+    )
+    solution = nl.solve(
+        problem.replace(diffusion=lambda t, x, u: 0.5 - u), nl.Godunov(), [16.0], cells=(8, 8)
+    )
+    free = ~np.asarray(solution.solid)
+    np.testing.assert_allclose(solution.rho[0][free], datum[free].mean(), atol=1e-8)
+
+
 def in_numpy(rho, floor, gel, jump, slope):
     """On a ring, by the closed form of Kirchhoff's transform."""
     for n in range(STEPS):

@@ -156,7 +156,8 @@ class Stage:
                 rhs.mesh, own, self.padded[i], self.t, axis, rhs.scheme.halo + 1, rhs.solid is not None
             )
         if own.diffusivity is not None:
-            face = self.faces[i][axis] if rhs.scheme.riemann else None
+            scalar = rhs.scheme.riemann and not any(i in one for one in self._laws.equations.local_systems)
+            face = self.faces[i][axis] if scalar else None
             flux += self.diffusion(i, axis).flux(rhs.scheme.halo + 1, rhs.solid is not None, face)
         return faces.with_ends(
             flux, rhs.mesh, own.sides[axis], axis, self._states[axis][i].closed, rhs.solid, self.t

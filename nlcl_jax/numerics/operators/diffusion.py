@@ -172,11 +172,18 @@ class VaryingDiffusion:
         each = (self.laws.flux(self._fn, self.species, self.t, x, rho) for x in self._places)
         return reduce(_in_series, each)
 
+    def _unless_solid(self, values: Values) -> Values:
+        """Zero inside an obstacle, where the density is only what kernels see, and D need not be defined."""
+        if self.padded.blocked is None or self.laws.equations.obstacles is None:
+            return values
+        before, after = self.mesh.around(Padded(self.padded.blocked, None), self.axis, 1)[0]
+        return jnp.where(before & after, jnp.zeros_like(values), values)
+
     @cached_property
     def _states(self) -> list[Values]:
         """The density before and after each face. Beyond a prescribed end it is that on the boundary."""
         padded = _continued(self.mesh, self._law, self.padded, self.t, self.axis, 0)
-        return self.mesh.around(padded, self.axis, 1)[0]
+        return [self._unless_solid(u) for u in self.mesh.around(padded, self.axis, 1)[0]]
 
     @cached_property
     def _knots(self) -> list[Values]:
@@ -240,7 +247,7 @@ class VaryingDiffusion:
         return mesh.mean(jnp.where(jnp.isfinite(values), values, 0.0) * change, axis)
 
     def flux(self, width: int, obstacles: bool, face: Face | None) -> Values:
-        """From `width` cells on each side of the faces. `face` is given if the scheme solves Riemann problems."""
+        """From `width` cells on each side of the faces. `face` is given if its flux is a scalar Riemann flux."""
         mesh, axis, (left, right) = self.mesh, self.axis, self._states
         integral = reduce(jnp.add, ((one.hi - one.lo) * one.mean for one in self._pieces))
         if face is not None and len(self._pieces) > 1:
@@ -259,11 +266,11 @@ class VaryingDiffusion:
     def largest(self) -> Values:
         """The largest D that each face meets."""
         values = [*map(self._at, self._states), *(value for one in self._pieces for value in one.values)]
-        return reduce(larger, values, jnp.zeros_like(values[0]))
+        return self._unless_solid(reduce(larger, values, jnp.zeros_like(values[0])))
 
     def negative(self) -> Bool[Array, "..."]:
         """On each face, whether D is negative on more than the rim of the densities that it meets."""
         stray, middle = _STRAY * self.laws.size(self.species, self.padded.rho), sum(self._states) / 2
         between = ((one.hi - one.lo > 10 * stray) & (reduce(smaller, one.values) < 0) for one in self._pieces)
         nearby = (self._at(middle + shift) < 0 for shift in (-stray, stray))
-        return reduce(jnp.logical_or, between, reduce(jnp.logical_and, nearby))
+        return self._unless_solid(reduce(jnp.logical_or, between, reduce(jnp.logical_and, nearby)))

@@ -98,6 +98,12 @@ def _diffusivity(laws: Laws, i: int, t: Array, faces: Sequence[Point]) -> list[A
     return [laws.flux(fn, i, t, x, least * (1 - share) + top * share) for x in faces] if fn else []
 
 
+def _largest_diffusivity(values: np.ndarray) -> float:
+    """A pole at an end of the range is left to the run's own check, since the run may never come near it."""
+    everywhere, inside = (_sup(np.maximum(own, 0)) for own in (values, values[..., 1:-1]))
+    return inside if everywhere > 1e4 * inside > 0 else everywhere
+
+
 def _norms(term: _TermSamples, size: float, guarded: bool) -> Norms:
     """`size` is that of the density. A `guarded` speed may be infinitely steep in vacuum, which does not count."""
     f, df, v, dv, others = term
@@ -274,12 +280,8 @@ def sample_norms(
                 [_summed([_norms(term, max(top, -least), guarded) for term in terms]) for terms in own]
             )
     norms = [own for own in norms if own] + [list(map(_system_norms, own)) for own in systems]
-    largest = [one.diffusion for one in equations.species]
-    for i, own in enumerate(diffusivities):
-        for values in own:
-            if (values[..., 1:-1] != 0).any() or not np.isfinite(
-                values
-            ).all():  # it may set in at the very top
-                _require_bounded("diffusion", values, *ranges[i])
-            largest[i] = max(largest[i] or 0.0, float(values.max()))
+    largest = [
+        max(map(_largest_diffusivity, own), default=one.diffusion)
+        for one, own in zip(equations.species, diffusivities, strict=True)
+    ]
     return norms, float(stiffness), largest
