@@ -45,7 +45,6 @@ def test_the_papers_table_in_both_precisions(whole):
     np.testing.assert_allclose(single.distance, table["distance"][[0, -1]], rtol=0, atol=1e-4)
 
 
-@pytest.mark.optimised
 def test_converged_distances_are_given_or_marked(nlcl):
     out = nlcl("table --widths 1/10,1/100000 --cells 100 --converged --float32 --csv t.csv --plot t.png").out
     table = columns("t.csv")
