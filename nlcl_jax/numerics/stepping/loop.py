@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from nlcl_jax.backend.formulas.functions import TracedFunction
-from nlcl_jax.backend.steps import repeatable
+from nlcl_jax.backend.steps import as_one_kernel, repeatable
 from nlcl_jax.model.boundaries import Periodic
 from nlcl_jax.numerics.mesh.reconstruction import Values
 from nlcl_jax.numerics.methods.base import Method
@@ -125,7 +125,13 @@ def begin(
 
 
 def _group(
-    method: Method, record: TracedFunction | None, schedule: Schedule, clock: Clock, run: Carry, rows: Rows
+    method: Method,
+    record: TracedFunction | None,
+    schedule: Schedule,
+    clock: Clock,
+    run: Carry,
+    rows: Rows,
+    one_core: bool = False,
 ) -> tuple[Carry, Outputs]:
     """Take the steps of one group. Returns the run, and for each segment an output, or zeros if it has none."""
     start, dt, times = clock
@@ -135,7 +141,7 @@ def _group(
     def one_step(run: Carry, number: jax.Array, t: jax.Array, fraction: jax.Array) -> Carry:
         result = method.advance(run.state, t, fraction)
         turnover = None if result.produced is None else jnp.abs(jax.lax.stop_gradient(result.produced))
-        monitor = run.monitor.after_step(method, result, number, schedule.final, jnp.floor(fraction))
+        monitor = run.monitor.after_step(method, result, number, schedule.final, fraction)
         return Carry(
             result.state, add(run.totals, Totals(result.crossed, result.produced, turnover)), monitor
         )
@@ -158,11 +164,22 @@ def _group(
         earlier, run = run, run._replace(totals=jax.tree.map(jnp.zeros_like, run.totals))
         carry = run, saved(run)
         moments = jnp.where(k < padding, -1, numbers), clock, fractions.astype(dtype)
-        (run, before), _ = jax.lax.scan(step, carry, moments)
-        # An empty step looks at the state of the next real one, if there is one.
-        cfl = jax.tree.map(
-            partial(jnp.where, padding < schedule.length), run.monitor.cfl, earlier.monitor.cfl
-        )
+
+        def steps(carry: tuple[Carry, PyTree], moments: Rows) -> tuple[Carry, PyTree]:
+            if not schedule.skips_empty:
+                return jax.lax.scan(step, carry, moments)[0]
+            at = lambda k: tuple(
+                jax.lax.dynamic_index_in_dim(one, k, 0, False, allow_negative_indices=False)
+                for one in moments
+            )
+            return jax.lax.fori_loop(
+                padding, jnp.int32(schedule.length), lambda k, carry: step(carry, at(k))[0], carry
+            )
+
+        run, before = as_one_kernel(steps, carry, moments) if one_core else steps(carry, moments)
+        cfl = run.monitor.cfl
+        if not schedule.skips_empty:  # an empty step looks at the state of the next real one, if there is one
+            cfl = jax.tree.map(partial(jnp.where, padding < schedule.length), cfl, earlier.monitor.cfl)
         monitor = run.monitor._replace(cfl=cfl).after_segment(method, run.state, schedule.length - padding)
         whole = Carry(run.state, add(earlier.totals, run.totals), monitor)
         output = jax.lax.cond(
@@ -228,12 +245,16 @@ def stretch(
     clock: Clock,
     groups: tuple[np.int32, np.int32],
     progress: Progress,
+    one_core: bool = False,
 ) -> Progress:
-    """The part of the run in the half-open range `groups`. It has no reverse mode."""
+    """The part of the run in the half-open range `groups`. It has no reverse mode.
+
+    `one_core` says that it is compiled for one core of a CPU.
+    """
 
     def group(index: jax.Array, progress: Progress) -> Progress:
         rows = tuple(row[index] for row in schedule.rows)
-        run, new = _group(method, record, schedule, clock, progress.run, rows)
+        run, new = _group(method, record, schedule, clock, progress.run, rows, one_core)
         return Progress(run, _store(progress.outputs, rows[-1], new))
 
     return jax.lax.fori_loop(*groups, group, progress)

@@ -61,12 +61,13 @@ class Monitor(NamedTuple):
         )
 
     def after_step(
-        self, method: Method, result: StepResult, step: Array, final: Array, whole: Array
+        self, method: Method, result: StepResult, step: Array, final: Array, fraction: Array
     ) -> "Monitor":
-        """After the step with this number, or −1 if it was empty. `whole` is 1 unless it is dropped, and then 0."""
+        """After the step with this number, or −1 if it was empty. Only a whole step, of `fraction` 1, is kept."""
 
         def noted(old: Monitor) -> Monitor:
-            now, steps, checks = jax.lax.stop_gradient(result.stability()), whole, old.checks
+            whole = steps = jnp.floor(fraction)
+            now, checks = jax.lax.stop_gradient(result.stability()), old.checks
             if checks is not None:
 
                 def paced(checks: Checks) -> tuple[Checks, Array]:

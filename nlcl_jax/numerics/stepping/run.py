@@ -16,13 +16,14 @@ from jaxtyping import PyTree
 
 from nlcl_jax.backend.compiling import compiled, on_device
 from nlcl_jax.backend.derivatives import differentiable
-from nlcl_jax.backend.device import one_core_options
+from nlcl_jax.backend.device import default_device, one_core_options
 from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.pieces import in_pieces
 from nlcl_jax.backend.sharding import sharded_by_compiler
 from nlcl_jax.host.interrupt import deferred_interrupt
 from nlcl_jax.host.machine import cores
 from nlcl_jax.model.functions import with_fields
+from nlcl_jax.numerics.mesh.grid import cell_count
 from nlcl_jax.numerics.methods.base import Inputs, Layout, Method
 from nlcl_jax.numerics.planning.arguments import Plan, Reach, discretise
 from nlcl_jax.numerics.solution import Solution
@@ -32,15 +33,16 @@ from nlcl_jax.numerics.stepping.loop import Progress
 from nlcl_jax.numerics.stepping.monitor import LONGEST_WAIT, Monitor
 from nlcl_jax.numerics.stepping.schedule import Clock, Schedule
 
-_SECONDS = 0.15  # the length of a stretch
+_SECONDS = 0.4  # the length of a stretch
+_SPLIT = 2**15  # cells
 _FIRST_STRETCH = 2**20  # cells times steps
 _VALUES = ("rho", "recorded", "mass", "total_variation", "boundary_flux", "source", "averages")
 MOST_GROWTH = math.log(2)  # a run fails if its steps double an oscillation
 
 
-def judge(method: Method, clock: Clock, progress: Progress, xp: ModuleType) -> Solution:
-    """The solution so far, with its status. `xp` is `jax.numpy`, or NumPy in an eager run."""
-    state, monitor, outputs = progress.run.state, progress.run.monitor, dict(progress.outputs)
+def _verdict(method: Method, progress: Progress, xp: ModuleType) -> tuple[Any, Any]:
+    """The status code of the run so far, and its CFL number."""
+    state, monitor, outputs = progress.run.state, progress.run.monitor, progress.outputs
     stepped: Any = sum(xp.max(xp.asarray(part)) for part in monitor.cfl.values())
     cfl = xp.where(
         method.unstable(final := xp.asarray(monitor.final_cfl)), xp.maximum(stepped, final), stepped
@@ -56,8 +58,15 @@ def judge(method: Method, clock: Clock, progress: Progress, xp: ModuleType) -> S
         (during != 0, during),
         (method.unstable(cfl) | (xp.asarray(monitor.inflated) > MOST_GROWTH), Code.UNSTABLE),
         (~finite, Code.NON_FINITE),
-        (True, xp.maximum(xp.asarray(monitor.late_fault), xp.asarray(outputs.pop("fault")).max())),
+        (True, xp.maximum(xp.asarray(monitor.late_fault), xp.asarray(outputs["fault"]).max())),
     )
+    return code, cfl
+
+
+def judge(method: Method, clock: Clock, progress: Progress, xp: ModuleType) -> Solution:
+    """The solution so far, with its status. `xp` is `jax.numpy`, or NumPy in an eager run."""
+    code, cfl = _verdict(method, progress, xp)
+    outputs = {name: value for name, value in progress.outputs.items() if name != "fault"}
     # Far from zero, float32 could not tell the centres apart.
     centres: list[Any] = [
         *(grid.centres().astype(float if grid.origin else cfl.dtype) for grid in method.grids),
@@ -118,8 +127,16 @@ class Stretches:
         self.done, self.stride = until, max(1, min(8 * self.stride, fitting))
 
 
-# Splitting one run over two cores is slower than not. More cores have not been measured, and are left to XLA.
-_stretch = compiled(donate=(5,), options=lambda *_: one_core_options() if cores() <= 2 else {})(loop.stretch)
+_stretch = compiled(
+    static=(6,),
+    donate=(5,),
+    options=lambda *given: {} if default_device().platform == "cpu" and not given[6] else one_core_options(),
+)(loop.stretch)
+
+
+def _on_one_core(method: Method) -> bool:
+    """Splitting a run over two cores is slower than not. For long grids on more cores it is left to XLA."""
+    return default_device().platform == "cpu" and (cores() <= 2 or cell_count(method.grids) <= _SPLIT)
 
 
 def eager_run(
@@ -137,28 +154,27 @@ def eager_run(
     begun = loop.begin(method, record, schedule.outputs, np, longest_wait)
     work = schedule.length * sum(u.size for u in jax.tree.leaves(begun.run.state))
     stride = 1 if report else max(_FIRST_STRETCH // work, 1)
-    run = Stretches(
-        partial(_stretch, method, record, schedule, clock), begun, int(schedule.groups), stride=stride
-    )
+    one_core = _on_one_core(method)
+    take = lambda groups, progress: _stretch(method, record, schedule, clock, groups, progress, one_core)
+    run = Stretches(take, begun, int(schedule.groups), stride=stride)
     with deferred_interrupt() as interrupted:
-        while run.done < run.total:
+        while run.done < run.total and not interrupted.is_set():
             run.advance()
-            solution = judge(method, clock, run.progress, np)
-            if not solution.ok:
-                spoil = lambda leaf: (
-                    jnp.asarray(np.full_like(leaf, np.nan)) if leaf.dtype.kind in "fc" else leaf
-                )
-                solution = _each_value(spoil, solution)
+            if run.done < run.total and _verdict(method, run.progress, np)[0]:
                 break
             try:
                 if report is not None:
                     report(run.done / run.total)
             except KeyboardInterrupt:
                 interrupted.set()
-            if interrupted.is_set():
-                reached = np.count_nonzero(schedule.slot[: run.done] < schedule.outputs)
-                kept = _each_value(operator.itemgetter(slice(reached)), solution)
-                raise Interrupted(with_fields(kept, t=solution.t[:reached]) if reached else None)
+        solution = judge(method, clock, run.progress, np)
+        if not solution.ok:
+            spoil = lambda leaf: jnp.asarray(np.full_like(leaf, np.nan)) if leaf.dtype.kind in "fc" else leaf
+            solution = _each_value(spoil, solution)
+        elif interrupted.is_set():
+            reached = np.count_nonzero(schedule.slot[: run.done] < schedule.outputs)
+            kept = _each_value(operator.itemgetter(slice(reached)), solution)
+            raise Interrupted(with_fields(kept, t=solution.t[:reached]) if reached else None)
     return _placed(solution, clock[0]), run.progress.run.monitor
 
 

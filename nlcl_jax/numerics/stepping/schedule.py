@@ -7,7 +7,8 @@ into *groups* of about √steps, the unit that reverse mode checkpoints.
 
 All three sizes are powers of two, and groups past the end are skipped, so runs of similar length share one
 compilation. An eager run has no reverse mode and visits only the groups that hold work. Its sizes are coarser
-still, so that another end or a halved step seldom compiles again.
+still, so that another end or a halved step seldom compiles again. On a CPU it also skips the empty steps. A GPU
+cannot: in a loop of unknown length, the host would wait for the device in every step.
 """
 
 import math
@@ -19,12 +20,12 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Int
 
+from nlcl_jax.backend.device import default_device
 from nlcl_jax.backend.tree import Tree
 from nlcl_jax.model import checks
 
 Times = ArrayLike | Sequence[float]
 Clock = tuple[Any, Any, Any]  # the start, the time step and the output times
-_FREE_WORK = 2**16  # cells times steps: about a millisecond
 
 
 class Schedule(Tree):
@@ -38,6 +39,7 @@ class Schedule(Tree):
     length: int = eqx.field(static=True)
     outputs: int = eqx.field(static=True)
     partial: bool = eqx.field(static=True)  # whether steps follow a partial one, which must then be dropped
+    skips_empty: bool = eqx.field(static=True)  # whether the loop begins after the padding
 
     @property
     def rows(self) -> tuple[Any, ...]:
@@ -75,12 +77,6 @@ def check_steps(times: np.ndarray, start: float, dt: float, max_steps: int) -> N
         )
 
 
-def _eager_length(best: int, outputs: int, cells: int) -> int:
-    """One of a few lengths of segment, at most `best` unless the empty steps would take next to no time."""
-    free = _FREE_WORK / (outputs * max(cells, 256))  # a step of fewer cells is no faster
-    return max(length for length in (1, 4, 16, 128) if length <= max(best, min(free, 16)))
-
-
 def schedule_steps(
     times: np.ndarray, start: float, dt: float, max_steps: int, eager_cells: int | None = None
 ) -> Schedule:
@@ -96,7 +92,10 @@ def schedule_steps(
 
     # Padding wastes half a segment for each output, and ending a segment costs about half a step.
     length = _power_below(math.sqrt(steps.sum() / times.size))
-    length = _eager_length(length, times.size, eager_cells) if eager_cells else length
+    if skips_empty := bool(eager_cells) and default_device().platform == "cpu":
+        length = 128 if (eager_cells or 0) <= 2**17 else 32  # Ctrl-C waits for the end of a segment
+    elif eager_cells:
+        length = max(size for size in (1, 4, 16, 128) if size <= length)
     counts = np.maximum(-(-steps // length), 1)
     output = np.repeat(np.arange(times.size), counts)
     rank = np.arange(output.size) - (np.cumsum(counts) - counts)[output]
@@ -125,4 +124,5 @@ def schedule_steps(
         length=length,
         outputs=times.size,
         partial=bool(rest[:-1].any()),
+        skips_empty=skips_empty,
     )
