@@ -89,7 +89,9 @@ def _through_jacobian(
         ]
         return jax.jvp(run, primals, parts, has_aux=True)
 
-    if flat.size == 1:  # a batch of one direction would cost a copy of each array in each step, to change its layout
+    if (
+        flat.size == 1
+    ):  # a batch of one direction would cost a copy of each array in each step, to change its layout
         values, slopes, rest = column(jnp.ones(1))
         return values, jax.tree.map(lambda leaf: leaf * flat[0].astype(leaf.dtype), slopes), rest
     values, columns, rest = jax.vmap(column, out_axes=(None, 0, None))(jnp.eye(flat.size))
