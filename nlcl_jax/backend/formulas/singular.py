@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,9 +24,10 @@ def _acting_on(fn: TracedFunction, arguments: Sequence[Argument]) -> tuple[list[
     return [op for op in fn.program.operations if varying.intersection(op.inputs)], varying
 
 
-def _roots(fn: TracedFunction, arguments: Sequence[Argument]) -> set[int]:
+def _roots(fn: TracedFunction, arguments: Sequence[Argument]) -> dict[tuple[int, ...], int]:
+    """The slot of each operand that can leave its domain, by the outputs of its operation."""
     acting, varying = _acting_on(fn, arguments)
-    return {op.outputs[0] for op in acting if op.name in _EDGES and op.inputs[0] in varying}
+    return {op.outputs: op.inputs[0] for op in acting if op.name in _EDGES and op.inputs[0] in varying}
 
 
 def has_roots(fn: TracedFunction, *arguments: Argument) -> bool:
@@ -32,33 +35,32 @@ def has_roots(fn: TracedFunction, *arguments: Argument) -> bool:
     return bool(_roots(fn, arguments))
 
 
+@partial(
+    jax.jit, static_argnums=1
+)  # a step calls it many times, and this way it is traced and differentiated once
 def held_inside(
-    fn: TracedFunction,
-    arguments: Sequence[Argument],
-    args: PyTree,
-    nudged: Sequence[PyTree],
-    share: jax.Array,
+    fn: TracedFunction, arguments: tuple[Argument, ...], args: PyTree, nudged: PyTree, share: jax.Array
 ) -> PyTree:
     """`fn(*args)`, where an operand that has only just left its operation's domain is moved back inside.
 
-    It has only just left if one of the `nudged` sets of arguments brings it back. It is then put inside by `share`
-    of the way that the nudge moved it, so that a root has a finite slope there.
+    It has only just left if the `nudged` arguments bring it back. It is then put inside by `share` of the way that
+    the nudge moved it, so that a root has a finite slope there.
     """
     roots = _roots(fn, arguments)
-    others = [fn.program.values(fn.numbers, jax.tree.leaves(jax.lax.stop_gradient(one))) for one in nudged]
+    operands = replace(fn.program.pruned(roots.values()), numbers=fn.program.numbers)
+    numbers, nudged = jax.lax.stop_gradient((fn.numbers, nudged))
+    moved = dict(zip(roots, operands(numbers, jax.tree.leaves(nudged)), strict=True))
 
     def inside(op: Operation, inputs: list[Any]) -> list[Any]:
-        if not (op.outputs and op.outputs[0] in roots):
+        if op.outputs not in roots:
             return inputs
-        operand = held = inputs[0]
+        operand, other = inputs[0], moved[op.outputs]
+        margin = share * jnp.abs(other - jax.lax.stop_gradient(operand))
         limited = op.name != "pow" or inputs[1] != jnp.round(inputs[1])  # a whole power is defined everywhere
         for edge, side in _EDGES[op.name]:
-            for other in others:
-                moved = jax.lax.stop_gradient(other[op.inputs[0]])
-                margin = share * jnp.abs(moved - jax.lax.stop_gradient(operand))
-                outside = (side * (operand - edge) < margin) & (side * (moved - edge) > margin) & limited
-                held = jnp.where(outside, edge + side * margin, held)
-        return [held, *inputs[1:]]
+            outside = (side * (operand - edge) < margin) & (side * (other - edge) > margin) & limited
+            operand = jnp.where(outside, edge + side * margin, operand)
+        return [operand, *inputs[1:]]
 
     values = fn.program.values(fn.numbers, jax.tree.leaves(args), inside)
     return jax.tree.unflatten(fn.structure, [jnp.asarray(values[slot]) for slot in fn.program.results])

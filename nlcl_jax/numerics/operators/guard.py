@@ -76,6 +76,6 @@ class Guard(Tree):
         floor = self.floor + self.passes * (value - jax.lax.stop_gradient(value))
         return jnp.where(value < -self.below * self.size, value, jnp.where(value < self.floor, floor, value))
 
-    def nudged(self, value: Values, direction: int) -> Values:
-        """The value, moved up or down as far as it may have strayed."""
-        return self(value + direction * self.slack * self.size)
+    def nudged(self, value: Values) -> Values:
+        """The value, lowered by as much as it may have strayed past a jam."""
+        return self(jax.lax.stop_gradient(value) - self.slack * self.size)

@@ -54,13 +54,12 @@ def _on(fn: TracedFunction, t: Scalar, x: Anywhere, guards: tuple[Any, ...], *st
     found = jax.tree.leaves(guards, is_leaf=lambda node: isinstance(node, Guard))
     if not (found and has_roots(fn, STATE, AVERAGES)):
         return pointwise(fn, *read_by(fn, t, x), *each(Guard.__call__))
-    nudged = [each(partial(Guard.nudged, direction=direction)) for direction in (-1, 1)]
     share = float(jnp.finfo(found[0].slack.dtype).eps) / found[0].slack
 
-    def held(t: Array, x: Point, states: tuple[Any, ...], nudged: list[tuple[Any, ...]]) -> Values:
-        return held_inside(fn, (STATE, AVERAGES), (t, x, *states), [(t, x, *one) for one in nudged], share)
+    def held(t: Array, x: Point, states: tuple[Any, ...], nudged: tuple[Any, ...]) -> Values:
+        return held_inside(fn, (STATE, AVERAGES), (t, x, *states), (t, x, *nudged), share)
 
-    return pointwise(held, *read_by(fn, t, x), each(Guard.__call__), nudged)
+    return pointwise(held, *_read(fn, t, x), each(Guard.__call__), each(Guard.nudged))
 
 
 def steady_sides(equations: Equations) -> bool:

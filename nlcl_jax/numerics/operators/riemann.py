@@ -128,10 +128,12 @@ class CriticalPoints(Tree):
             rise = jnp.diff(speed, prepend=speed[:1])
             turn, previous = _sign_changes(rise, jnp.isfinite(rise) & (jnp.abs(rise) > 64 * eps * speed))
             index = _first(turn & (rise < 0), upward, peaks)[0]
-            self.steep_at, self.steep = (
-                jnp.where(index >= 0, u[previous[index]], jnp.inf),
-                speed[previous[index]],
-            )
+            # A peak may be narrower than the gaps between the samples, so it is looked at again between them.
+            a, b = (u[(previous[index] + side).clip(0, u.size - 1)] for side in (-1, 1))
+            near = a[None] + (b - a)[None] * np.linspace(0, 1, 65, dtype=u.dtype)[:, None]
+            speed = jnp.abs(stop_gradient(with_slope(phi, near)[1]))
+            self.steep_at = jnp.where(index >= 0, u[previous[index]], jnp.inf)
+            self.steep = jnp.where(jnp.isfinite(speed), speed, 0.0).max(axis=0)
 
     def solved(
         self, factor: Values, left: Values, right: Values, phi: Iterable[Iterable[Values]]

@@ -24,6 +24,7 @@ from nlcl_jax.numerics.methods.base import Norms
 from nlcl_jax.numerics.operators.coupling import SourceJacobian
 from nlcl_jax.numerics.operators.laws import Averages, Laws, extent, finite, with_entry
 from nlcl_jax.numerics.operators.local_system import LocalSystem, Speeds
+from nlcl_jax.numerics.operators.sources import saturating
 from nlcl_jax.numerics.planning.obstacles import open_points, solid_mask
 
 _STATES = 65
@@ -229,15 +230,33 @@ def _sampled(
             for k, e in entries
             if reads((AVERAGES, k, e))
         }
-        stiffness = jnp.abs(
-            finite(SourceJacobian(laws, t, x, full(states), full(at_states), gains).stiffness())
-        ).max()
+        # A sink such as √ρ is steepest in the data's tails, where a step simply empties the cell.
+        tails = {
+            i: jnp.abs(states[i]) < 1e-3 * jnp.abs(laws.densities[i]).max()
+            for i in saturating(equations, True)
+        }
+        counted = lambda j, pull: jnp.where(full(tails[j]), 0.0, pull) if j in tails else pull
+        jacobian = SourceJacobian(laws, t, x, full(states), full(at_states), gains)
+        stiffness = jnp.abs(finite(jacobian.stiffness(counted))).max()
+    # What lies behind a wall or inside an obstacle is for the kernel alone.
+    hidden = (
+        jnp.zeros(rho[0].size, bool)
+        if solid is None
+        else jnp.pad(solid.ravel(), (0, rho[0].size - solid.size))
+    )
+    closed = [any(side.closed for pair in one.sides for side in pair) for one in equations.species]
+    inside = jnp.arange(rho[0].size) < cell_count(grids)
+    flowing = [
+        extent(jnp.where(~hidden & (inside | (not own)), u, jnp.nan))
+        for own, u in zip(closed, rho, strict=True)
+    ]
     return (
         found,
         systems,
         stiffness,
         [_diffusivity(laws, i, t, faces) for i in range(len(rho))],
         laws.densities,
+        jnp.stack(flowing),
         any(laws.average_guards),
         jnp.stack([jnp.isfinite(u).all() for u in rho]).all(),
     )
@@ -262,19 +281,24 @@ def sample_norms(
         places = tuple(open_points(equations, grids, solid, x, axis) for axis in (*range(len(grids)), None))
     with eagerly(), jax.debug_nans(False):
         sampled = _sampled(equations, data, grids, t, places, boundary_times, gradients)
-    found, systems, stiffness, diffusivities, ranges, guarded, numbers = jax.tree.map(np.asarray, sampled)
+    found, systems, stiffness, diffusivities, ranges, flowing, guarded, numbers = jax.tree.map(
+        np.asarray, sampled
+    )
     if not numbers:
         raise ValueError(
             "initial or boundary gives NaN or infinity. Both must be finite wherever they are used."
         )
     norms = []
-    for own, (least, top) in zip(found, ranges.tolist(), strict=True):
-        # Several averages are sampled in combinations that may never occur, so a speed need not be defined there.
-        for name, field in [("flux", "f"), ("the slope of flux", "df"), ("speed", "v")][
-            : 2 + (len(equations.averages) < 2)
-        ]:
-            for term in (term for terms in own for term in terms):
-                _require_bounded(name, getattr(term, field), least, top)
+    for own, (least, top), (low, high) in zip(found, ranges.tolist(), flowing.tolist(), strict=True):
+        tried, rounding = np.linspace(least, top, _STATES), 1e-6 * (top - least)
+        met = (low - rounding <= tried) & (tried <= high + rounding)
+        for term in (term for terms in own for term in terms):
+            for name, values in (("flux", term.f), ("the slope of flux", term.df)):
+                if met.sum() > 2:
+                    _require_bounded(name, values[..., met], low, high)
+            # Several averages are sampled in combinations that may never occur, so a speed need not be defined there.
+            if len(equations.averages) < 2:
+                _require_bounded("speed", term.v, least, top)
         with np.errstate(all="ignore"):
             norms.append(
                 [_summed([_norms(term, max(top, -least), guarded) for term in terms]) for terms in own]

@@ -157,16 +157,22 @@ class Resolution:
         inside = next(iter(known_members(self.inside)), None) if self.inside and self.varying else None
         for name, fn in self.varying:
             alone = name == "boundary" or not fn.degree(PLACE)
-            grids = {_T: Samples(self.start, dt, 2 if alone else 1)}
-            if name != "boundary":
-                grids |= zip(
-                    self.places,
-                    self._across(0.0 if name in ("flux", "speed", "diffusion") else 0.5),
-                    strict=True,
+            # A smooth peak that a source has just on a cell's centre is seen, but counts for the whole cell.
+            shifts = [0.0] if name in ("flux", "speed", "diffusion") else [0.5]
+            shifts += [0.0] if name == "source" and not (alone or fn.may_jump(PLACE)) else []
+
+            def unseen(
+                shift: float, name: str = name, fn: TracedFunction = fn, alone: bool = alone
+            ) -> Place | None:
+                grids = {_T: Samples(self.start, dt, 2 if alone else 1)}
+                grids |= (
+                    {} if name == "boundary" else dict(zip(self.places, self._across(shift), strict=True))
                 )
-            if found := search(
-                fn, self.spans, partial(_unseen, tuple(grids.items()), None if alone else inside)
-            ):
+                return search(
+                    fn, self.spans, partial(_unseen, tuple(grids.items()), None if alone else inside)
+                )
+
+            if found := next(filter(None, map(unseen, shifts)), None):
                 cures = [f"a smaller time step than dt = {dt:.3g}"] * (_T in found) + ["more cells"] * (
                     not alone
                 )
