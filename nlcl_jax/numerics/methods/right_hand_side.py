@@ -99,7 +99,8 @@ class Stage:
     @cached_property
     def _states(self) -> list[list[FaceStates]]:
         """[axis][species]"""
-        rhs, bounds = self.rhs, self.rhs.bounds or [None] * len(self.padded)
+        rhs = self.rhs
+        bounds: Sequence[Bounds | None] = rhs.bounds or (None,) * len(self.padded)
         states = partial(faces.face_states, rhs.scheme.edges, rhs.scheme.halo, rhs.mesh)
         return [
             [states(one, axis, own) for one, own in zip(self.padded, bounds, strict=True)]

@@ -75,7 +75,9 @@ class SourceJacobian:
         point = rho, {(k, e): c[k][e] for k, e in gains}
         linear = jax.linearize(varied, *point)[1]
         leaves, structure = jax.tree.flatten(point)
-        unit = lambda n: structure.unflatten([jnp.full_like(u, k == n) for k, u in enumerate(leaves)])
+        unit = lambda n: jax.tree.unflatten(
+            structure, [jnp.full_like(u, k == n) for k, u in enumerate(leaves)]
+        )
         slopes = [list(map(finite, linear(*unit(n)))) for n in range(len(leaves))]
 
         def parts(i: int, j: int) -> list[Values]:

@@ -59,7 +59,7 @@ def _on(fn: TracedFunction, t: Scalar, x: Anywhere, guards: tuple[Any, ...], *st
     def held(t: Array, x: Point, states: tuple[Any, ...], nudged: tuple[Any, ...]) -> Values:
         return held_inside(fn, (STATE, AVERAGES), (t, x, *states), (t, x, *nudged), share)
 
-    return pointwise(held, *_read(fn, t, x), each(Guard.__call__), each(Guard.nudged))
+    return pointwise(held, *read_by(fn, t, x), each(Guard.__call__), each(Guard.nudged))
 
 
 def steady_sides(equations: Equations) -> bool:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,13 +71,15 @@ def _cuts(equations: Equations, t: Array, x: Point, axis: int, h: float) -> list
 
 def pieces(equations: Equations, t: Array, x: Point, mesh: Mesh) -> list[Piece] | None:
     """The cells with the Gauss points `x`, each cut where a source jumps in it; None if no source jumps in x."""
-    x, along = tuple(u[len(u) // 2] if u.ndim > len(x) else u for u in x), []
+    x = tuple(u[len(u) // 2] if u.ndim > len(x) else u for u in x)
+    along: list[list[tuple[Any, Values]]] = []
     for axis, grid in enumerate(mesh.grids):
         cuts = _cuts(equations, t, x, axis, grid.h)
         if cuts is None:
             along.append([(1.0, x[axis])])
             continue
-        spans = [(hi - lo, (lo + hi) / 2) for lo, hi in itertools.pairwise([-0.5, *cuts, 0.5])]
+        edges: list[Any] = [-0.5, *cuts, 0.5]
+        spans = [(hi - lo, (lo + hi) / 2) for lo, hi in itertools.pairwise(edges)]
         along.append([(share, x[axis] + grid.h * jnp.where(share > 0, at, 0.0)) for share, at in spans])
     found = [
         Piece(math.prod(share for share, _ in parts), tuple(at for _, at in parts))
@@ -173,6 +175,7 @@ class Sources:
     def _exhausts(self, i: int, rate: Values, held: Values, dt: Array) -> Bool[Array, "..."]:
         """Where a sink that stops in vacuum would take all that a cell holds."""
         base, rounding = self._in_vacuum[i][i], rounding_share(held.dtype) * self.laws.size(i, held)
+        assert base is not None
         return (base >= 0) & (rate <= base) & (held >= -rounding) & (held + dt * rate <= 0)
 
     def limited(self, held: Densities, dt: Array) -> list[Values | None]:

@@ -141,7 +141,7 @@ def _group(
     def one_step(run: Carry, number: jax.Array, t: jax.Array, fraction: jax.Array) -> Carry:
         result = method.advance(run.state, t, fraction)
         turnover = None if result.produced is None else jnp.abs(jax.lax.stop_gradient(result.produced))
-        monitor = run.monitor.after_step(method, result, number, schedule.final, fraction)
+        monitor = run.monitor.after_step(method, result, number, jnp.asarray(schedule.final), fraction)
         return Carry(
             result.state, add(run.totals, Totals(result.crossed, result.produced, turnover)), monitor
         )

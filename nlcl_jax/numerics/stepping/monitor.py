@@ -2,7 +2,7 @@
 
 from functools import partial, reduce
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,7 +93,8 @@ class Monitor(NamedTuple):
         return conditional_update(step >= self.checks.next, noted, self, differentiable=False)
 
     def after_segment(self, method: Method, state: PyTree, steps: Array) -> "Monitor":
-        state, changes = jax.lax.stop_gradient(state), {}
+        state = jax.lax.stop_gradient(state)
+        changes: dict[str, Any] = {}
         if self.growth is not None:
             changes["inflated"] = larger(self.inflated, self.growth.max())
             # Where the ends are open, what oscillates is carried out of the domain in time.
