@@ -9,6 +9,12 @@ from types import ModuleType
 MOVED = {
     "backend.jaxprs": "backend.formulas.functions",
     "backend.program": "backend.formulas.program",
+    "backend.coarse": "backend.convolution.coarse",
+    "backend.convolutions": "backend.convolution.line",
+    "backend.plane_convolutions": "backend.convolution.plane",
+    "numerics.grid": "numerics.mesh.grid",
+    "numerics.profiles": "numerics.mesh.reconstruction",
+    "numerics.transport": "numerics.operators.transport",
     "model.diagrams": "model.presets.diagrams",
     "studies.fits.measurements": "calibration.measurements",
     "studies.fits.doubts": "calibration.fits.doubts",
@@ -31,7 +37,15 @@ RENAMED: dict[str, str] = {
     "plotting.fits.plot_score": "calibration.fits.scores.Score.plot",
     "studies.theory.estimates.Bounds": "studies.theory.a_priori.APrioriBounds",
     "studies.theory.sampling.Norms": "studies.theory.suprema.Suprema",
+    "numerics.averaging.Bank": "numerics.operators.averages.FieldAverages",
+    "numerics.averaging.Plan": "numerics.operators.averages.ConvolutionPlan",
+    "numerics.averaging.Reading": "numerics.operators.averages.AverageEntry",
+    "numerics.cells.State": "numerics.methods.pickled.FormerState",
+    "numerics.frame.Frame": "numerics.mesh.ghost_cells.Mesh",
+    "numerics.schemes.characteristics.State": "numerics.methods.particles.ParticleState",
 }
+_REBUILT = "cells.Cells", "guard.Guard", "laws.Laws", "riemann.Turns", "stage.Stage", "transport.Transport"
+RENAMED |= {f"numerics.{name}": "numerics.methods.pickled.Former" for name in _REBUILT}
 
 
 class _Former(ModuleType):

@@ -14,6 +14,7 @@ from nlcl_jax.model.problem import Problem
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.mesh.grid import CellCounts, GivenReach
 from nlcl_jax.numerics.methods.base import Method, Scheme
+from nlcl_jax.numerics.methods.pickled import renewed
 from nlcl_jax.numerics.planning.arguments import plan_run
 
 
@@ -41,6 +42,9 @@ class Stepper(eqx.Module):
     def y(self) -> jax.Array | None:
         """The cell centres along the second axis, in the plane."""
         return self._centres(1) if len(self._method.grids) > 1 else None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(_method=renewed(state["_method"]))
 
     def __hash__(self) -> int:
         """By identity, as a function's is, so that `jax.jit` takes it."""

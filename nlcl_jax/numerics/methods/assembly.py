@@ -75,7 +75,7 @@ def _points(equations: Equations, mesh: Mesh, solid: Mask) -> tuple[Point | None
     return tuple(open_points(equations, mesh, solid, one) if read(one) else None for one in locations)
 
 
-def _right_hand_side(
+def right_hand_side(
     scheme: FluxScheme,
     laws: Laws,
     mesh: Mesh,
@@ -140,7 +140,7 @@ def assemble(
         layout.extrapolate and steady(equations) and any(one.plan.method is not Shifts for one in fields)
     )
     mesh = _mesh(scheme, inputs, layout, ()) if extrapolated else wide
-    rhs, first_order = _right_hand_side(scheme, laws, mesh, fields, solid, start, dt), None
+    rhs, first_order = right_hand_side(scheme, laws, mesh, fields, solid, start, dt), None
     rhs = with_mirrors(rhs, start) if equations.local_systems else rhs
     if scheme.fallback:
         flat = with_fields(mesh, profile=Constant())
