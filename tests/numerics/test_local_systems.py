@@ -73,7 +73,7 @@ def plain_water(u, gravity, dt, steps, speeds=on_the_line):
 
 
 @pytest.mark.parametrize(
-    ("scheme", "wet", "dry"), [(nl.Godunov(), 4.0e-2, 1.7e-2), (nl.Muscl(), 5.4e-3, 6.2e-3)]
+    ("scheme", "wet", "dry"), [(nl.Godunov(), 2.2e-2, 1.7e-2), (nl.Muscl(), 5.4e-3, 6.2e-3)]
 )
 def test_a_dam_breaks_on_a_wet_and_on_a_dry_bed_in_any_units(scheme, wet, dry):
     assert l1(last(water(jump(2, 1)), scheme, 0.5), exact_dam_break(2, 1, 0.5)) < wet
@@ -132,6 +132,21 @@ def test_two_classes_make_one_shock_and_stay_between_vacuum_and_jam():
     found = last(classes(jump(0.3, 0, -0.5), jump(0, 1) * jump(1, 0, 0.7)), nl.Godunov(), 1.0)
     assert found.min() >= 0
     assert found.sum(axis=0).max() <= 1 + 1e-14
+
+
+def test_a_queue_of_two_classes_at_a_wall_does_not_pass_the_jam():
+    run = nl.solve(classes(0.2, 0.3).replace(boundary=nl.Wall()), nl.Muscl(), [1.0, 3.0, 9.0], cells=80)
+    assert min(run.rho["fast"].min(), run.rho["slow"].min()) >= 0
+    assert (run.rho["fast"] + run.rho["slow"]).max() == pytest.approx(1, abs=1e-6)
+    np.testing.assert_allclose([run.mass["fast"], run.mass["slow"]], [[0.4] * 3, [0.6] * 3])
+
+
+def test_a_channel_at_rest_takes_what_is_fed_to_it():
+    tank = water(1 + 0 * X)
+    ends = {"h": (nl.Inflow(0.2), nl.Outflow()), "q": (nl.Prescribed(0.2), nl.Outflow())}
+    channel = tank.replace(species={k: one.replace(boundary=ends[k]) for k, one in tank.species.items()})
+    assert 0.5 < nl.default_dt(channel, nl.Godunov(), cells=CELLS, end=1.0) * 1.2 * CELLS / 2 < 0.9
+    np.testing.assert_allclose(last(channel, nl.Godunov(), 1.0)[1, :100], 0.2, atol=1e-3)
 
 
 def test_drivers_keep_their_free_speeds_beside_a_vacuum_in_float32():

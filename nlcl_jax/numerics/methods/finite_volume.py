@@ -238,6 +238,8 @@ class FiniteVolumeMethod(Method):
                 full = overfilled(stage.faces[i][axis], flux, self.wide, axis, end)
                 if i in self._diffusivities:
                     full &= ~at_end(stage.diffusion(i, axis).largest() > 0).any()
+                if isinstance(stage, LocalStage):
+                    full &= stage.no_wave_enters(i, axis, end)
                 faults.append((full, Code.INFLOW_OVER_CAPACITY))
         return first_fault(*faults)
 

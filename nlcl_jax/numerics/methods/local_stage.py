@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -88,7 +89,7 @@ class LocalStage(Stage):
             for system in self._systems[axis]:
                 own = [states[i] for i in system.members]
                 left, right = [one.left for one in own], [one.right for one in own]
-                if (halo := self.rhs.scheme.halo) and any(system.divisors):
+                if (halo := self.rhs.scheme.halo) and (any(system.divisors) or system.totals):
                     left = system.limited(left, [one.stencil[halo - 1 : halo + 2] for one in own])
                     right = system.limited(right, [one.stencil[halo : halo + 3][::-1] for one in own])
                 for i, a, b in zip(system.members, left, right, strict=True):
@@ -141,6 +142,17 @@ class LocalStage(Stage):
         walls = [(i, wall) for (across, i), wall in self._reflecting.items() if across == axis]
         reflected = (jnp.where(wall.faces, self.faces[i][axis].wave, 0.0) for i, wall in walls)
         return reduce(larger, reflected, super().signal(axis))
+
+    def no_wave_enters(self, species: int, axis: int, end: int) -> Bool[Array, ""]:
+        """Whether an end is jammed for the system of a species. Water at rest is not: its pressure makes room."""
+        for system in self._systems[axis]:
+            if species in system.members:
+                cells = [
+                    self._states[axis][i].stencil[self.rhs.scheme.halo + 1 - end] for i in system.members
+                ]
+                least, greatest = (jax.lax.index_in_dim(speed, -end, axis) for speed in system.speeds(cells))
+                return ((-least if end else greatest) <= (greatest - least) / 4).any()
+        return jnp.asarray(True)
 
     def not_hyperbolic(self) -> Bool[Array, ""]:
         """Whether some cell has complex wave speeds. Diffusion in every member makes that a sound problem."""

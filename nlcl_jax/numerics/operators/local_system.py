@@ -49,13 +49,16 @@ class LocalSystem:
     def _terms(self, species: int) -> Sequence[Term]:
         return self.laws.equations.species[species].terms[self.axis]
 
+    def _reads(self, average: int) -> bool:
+        return any(term.speed.degree((STATE, average)) for i in self.members for term in self._terms(i))
+
     def averages(self, u: State) -> Averages:
         """`c`, with what the state makes of the `local` averages that the members read."""
         laws, equations, own = self.laws, self.laws.equations, dict(zip(self.members, u, strict=True))
         rho = tuple(own.get(i, jnp.zeros((), u[0].dtype)) for i in range(len(equations.species)))
         c = self.c
         for k in self.local:
-            if any(term.speed.degree((STATE, k)) for i in self.members for term in self._terms(i)):
+            if self._reads(k):
                 c = with_entry(c, k, 0, laws.sensed(equations.averages[k].field, self.t, self.x, rho))
         return c
 
@@ -145,17 +148,51 @@ class LocalSystem:
             for a, b, f, g in zip(left, right, self.flux(left), self.flux(right), strict=True)
         ]
 
-    def limited(self, edges: State, rows: Sequence[Sequence[Values]]) -> list[Values]:
-        """The states at an edge of the middle one of three cells, limited further if the flux divides by a member.
+    @cached_property
+    def totals(self) -> list[int]:
+        """The fields that the members read, and that are a weighted sum of several of them."""
+        equations = self.laws.equations
+        read = {equations.averages[k].field for k in self.local if self._reads(k)}
+        return [
+            field
+            for field in sorted(read)
+            if sum(self.laws.senses(field, i) for i in self.members) > 1
+            and ((fn := equations.fields[field]) is None or fn.degree(STATE) == 1)
+        ]
 
-        Each species has its own slope, so a quotient such as q/h can overshoot, and at the edge of the water h can be
-        zero where q is not. So the quotients by a sole divisor are limited too, and all slopes fade together as a
-        divisor comes to change by its own size from one cell to the next.
+    def _within_total(self, field: int, edges: State, rows: Sequence[Sequence[Values]]) -> list[Values]:
+        """The edges, scaled together so that their total does not overshoot, as it would pass a jam."""
+        vacuum = (jnp.zeros_like(edges[0]),) * len(self.laws.equations.species)
+        weights = [self.laws.sensitivity(field, i, self.t, self.x, vacuum) for i in self.members]
+        parts = lambda u: [weight * own for weight, own in zip(weights, u, strict=True)]
+        total = reduce(jnp.add, parts(edges))
+        allowed = _within_jumps(total, 1.0, *(reduce(jnp.add, parts(u)) for u in zip(*rows, strict=True)))
+        # Parts that cancel make no total of densities.
+        size = reduce(jnp.add, map(jnp.abs, parts(edges)))
+        sound = jnp.abs(total) > 0.99 * size + float(jnp.finfo(size.dtype).tiny) ** 0.4
+        scale = jnp.where(sound, allowed / jnp.where(sound, total, 1.0), 1.0)
+        # An edge above twice its cell's average could drain more than the cell holds.
+        most = [
+            jnp.maximum(jnp.abs(edge), 2 * jnp.abs(row[1])) for edge, row in zip(edges, rows, strict=True)
+        ]
+        return [
+            jnp.clip(scale * edge, -top, top) if self.laws.senses(field, i) else edge
+            for i, edge, top in zip(self.members, edges, most, strict=True)
+        ]
+
+    def limited(self, edges: State, rows: Sequence[Sequence[Values]]) -> list[Values]:
+        """The states at an edge of the middle one of three cells, with what the speeds read limited too.
+
+        Each species has its own slope, so a total or a quotient such as q/h can overshoot, and at the edge of the
+        water h can be zero where q is not. So totals and the quotients by a sole divisor are limited too, and all
+        slopes fade together as a divisor comes to change by its own size from one cell to the next.
 
         Args:
             rows: for each member, the cell behind, the middle cell and the cell beyond the edge.
         """
         edges, shares = list(edges), []
+        for field in self.totals:
+            edges = self._within_total(field, edges, rows)
         for n in (n for n, divisor in enumerate(self.divisors) if divisor):
             behind, u, beyond = rows[n]
             size, change = jnp.abs(u), jnp.maximum(jnp.abs(behind - u), jnp.abs(beyond - u))
@@ -164,14 +201,16 @@ class LocalSystem:
             shares.append(jnp.where(wet, jnp.minimum(2 - 2 * change * jnp.abs(inverses[1]), 1), 0.0))
             for m in range(len(edges) * (sum(self.divisors) == 1)):
                 if m != n:
-                    edges[m] = _within_quotients(edges[m], edges[n], *map(jnp.multiply, rows[m], inverses))
+                    edges[m] = _within_jumps(edges[m], edges[n], *map(jnp.multiply, rows[m], inverses))
         if not shares:
             return edges
         share = reduce(jnp.minimum, shares)
         return [row[1] + share * (edge - row[1]) for edge, row in zip(edges, rows, strict=True)]
 
 
-def _within_quotients(edge: Values, divisor: Values, behind: Values, own: Values, beyond: Values) -> Values:
+def _within_jumps(
+    edge: Values, divisor: Values | float, behind: Values, own: Values, beyond: Values
+) -> Values:
     """`edge`, with its quotient by `divisor` no farther from that of its cell than the lesser jump beside it."""
     back, ahead = own - behind, beyond - own
     farthest = own + jnp.maximum(jnp.minimum(back, ahead), 0) + jnp.minimum(jnp.maximum(back, ahead), 0)

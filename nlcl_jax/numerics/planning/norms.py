@@ -12,12 +12,13 @@ from jaxtyping import Array, Float, PyTree
 
 from nlcl_jax.backend.compiling import once
 from nlcl_jax.backend.tracing import eagerly
+from nlcl_jax.model.boundaries import Outflow
 from nlcl_jax.model.checks import Scalar
 from nlcl_jax.model.equations import AVERAGES, PLACE, STATE, TIME, Equations, Term
-from nlcl_jax.model.functions import pointwise, with_slope
+from nlcl_jax.model.functions import pointwise, with_fields, with_slope
 from nlcl_jax.model.initial import Datum, PlaneProfile
 from nlcl_jax.numerics.mesh.cell_data import data_points, initial_cells, solid_cells
-from nlcl_jax.numerics.mesh.ghost_cells import Point
+from nlcl_jax.numerics.mesh.ghost_cells import Mask, Point
 from nlcl_jax.numerics.mesh.grid import Grid, cell_count
 from nlcl_jax.numerics.mesh.reconstruction import Densities
 from nlcl_jax.numerics.methods.base import Norms
@@ -113,14 +114,55 @@ def _norms(term: _TermSamples, size: float, guarded: bool) -> Norms:
     return Norms(_sup(df), _sup(v), _sup(f) * steepest, _sup(waves), _sup(f * v) / size if size else 0.0)
 
 
-def _system_norms(samples: _SystemSamples) -> Norms:
+def _waves(
+    laws: Laws,
+    grids: tuple[Grid, ...],
+    cells: Densities,
+    solid: Mask,
+    boundary_times: Array,
+    t: Array,
+    faces: Sequence[Point],
+) -> list[list[_SystemSamples]]:
+    """For each local system and axis. What lies behind a closed face is for the kernels only, and makes no waves."""
+    equations, means = laws.equations, list(enumerate(laws.equations.averages))
+    opened = lambda one: tuple(
+        tuple(Outflow() if side.closed else side for side in pair) for pair in one.sides
+    )
+    species = tuple(with_fields(one, sides=opened(one)) for one in equations.species)
+    if solid is not None:
+        cells = tuple(jnp.where(solid, u.ravel()[jnp.argmin(solid.ravel())], u) for u in cells)
+    rho = data_points(
+        with_fields(equations, species=species, obstacles=None), grids, cells, None, boundary_times
+    )[1]
+    rho = tuple(u[_some_of(rho)].reshape(1, 1, -1) for u in rho)
+    dirac, plain = [k for k, mean in means if mean.dirac], [k for k, mean in means if not mean.gradient]
+
+    def waves(members: tuple[int, ...], axis: int) -> _SystemSamples:
+        x = faces[axis]
+        c = tuple((0.0 if m.gradient else laws.sensed(m.field, t, x, rho),) * m.entries for _, m in means)
+        u = jnp.broadcast_arrays(*(rho[i] for i in members), t, *x)[: len(members)]
+        speeds = lambda local: LocalSystem(laws, members, local, axis, t, x, c).speeds(u)
+        return _SystemSamples(speeds(dirac), None if plain == dirac else speeds(plain))
+
+    return [[waves(members, axis) for axis in range(len(grids))] for members in equations.local_systems]
+
+
+def _some_of(rho: Densities) -> Array:
+    """The places in a row of data of each species' extremes, and some more spread evenly."""
+    extremes = jnp.stack([pick(u) for u in rho for pick in (jnp.argmin, jnp.argmax)])
+    return jnp.concatenate([extremes, np.linspace(0, rho[0].size - 1, _STATES).astype(extremes.dtype)])
+
+
+def _system_norms(samples: _SystemSamples, closed: bool) -> Norms:
     """The states that waves make between the data can be faster than any in the data.
 
     Water at rest, with the wave speeds ±c, floods a dry bed at 2c. So there is room for as much again as the speeds
-    differ among the data, up to half the distance between the slowest wave and the fastest.
+    differ among the data, up to half the distance between the slowest wave and the fastest. A `closed` face may
+    stop the flow, so the mirror images of the data count too.
     """
     least, greatest = (np.where(np.isfinite(one), one, 0) for one in samples.frozen)
     differ = max(np.ptp(one, axis=-1).max() for one in (least, greatest))
+    differ = max(differ, _sup(least + greatest)) if closed else differ
     speed = max(_sup(least), _sup(greatest)) + float(min(differ, (greatest - least).max() / 2))
     coupling = 0.0 if samples.narrowed is None else max(_sup(np.asarray(one)) for one in samples.narrowed)
     return Norms(1.0, speed, coupling, speed, speed)
@@ -153,9 +195,8 @@ def _sampled(
     gradients: dict[tuple[int, int], Slopes],
 ) -> PyTree[Array]:
     solid = solid_cells(equations, grids, t.dtype)
-    points, rho = data_points(
-        equations, grids, initial_cells(data, grids, t.dtype, solid), solid, boundary_times
-    )
+    cells = initial_cells(data, grids, t.dtype, solid)
+    points, rho = data_points(equations, grids, cells, solid, boundary_times)
     laws = Laws(equations, t[0], points, rho, 0.0)
     # The samples are laid out as [time, point, state].
     along = lambda values, axis: values.reshape([-1 if k == axis else 1 for k in range(3)])
@@ -164,8 +205,7 @@ def _sampled(
     @cache
     def met() -> tuple[Point, Densities]:
         """Some of the data. Several species are sampled only so: a law may be undefined for other mixtures."""
-        extremes = jnp.stack([pick(u) for u in rho for pick in (jnp.argmin, jnp.argmax)])
-        picked = jnp.concatenate([extremes, np.linspace(0, rho[0].size - 1, _STATES).astype(extremes.dtype)])
+        picked = _some_of(rho)
         return jax.tree.map(lambda values: along(values[picked], 2), (points, rho))
 
     def spread(ends: Array, order: int) -> Array:
@@ -184,7 +224,7 @@ def _sampled(
             else laws.fields[field]
         )
         c = with_entry(c, k, e, spread(ends, order))
-        if equations.has_source or equations.local_systems:
+        if equations.has_source:
             sensed = laws.sensed(field, t[:1], *met())
             at_states = with_entry(at_states, k, e, 0 * sensed if (k, e) in gradients else sensed)
 
@@ -198,14 +238,6 @@ def _sampled(
                 found[k, e] = slope * (8 * gradients[k, e].peak if mean.gradient else 1)
         return found
 
-    def waves(members: tuple[int, ...], axis: int) -> _SystemSamples:
-        means, u = list(enumerate(equations.averages)), [met()[1][i] for i in members]
-        shape = jnp.broadcast_shapes(*(one.shape for one in (t, *faces[axis], *u)))
-        u = [jnp.broadcast_to(one, shape) for one in u]
-        speeds = lambda local: LocalSystem(laws, members, local, axis, t, faces[axis], at_states).speeds(u)
-        dirac, plain = [k for k, mean in means if mean.dirac], [k for k, mean in means if not mean.gradient]
-        return _SystemSamples(speeds(dirac), None if plain == dirac else speeds(plain))
-
     found = [
         [
             [_term(laws, term, i, t, at, c, sensitivities(i)) for term in terms]
@@ -215,7 +247,7 @@ def _sampled(
         else []
         for i, one in enumerate(equations.species)
     ]
-    systems = [[waves(members, axis) for axis in range(len(grids))] for members in equations.local_systems]
+    systems = _waves(laws, grids, cells, solid, boundary_times, t, faces) if equations.local_systems else []
     stiffness = jnp.zeros((), t.dtype)
     if equations.has_source:
         states = met()[1]
@@ -303,7 +335,9 @@ def sample_norms(
             norms.append(
                 [_summed([_norms(term, max(top, -least), guarded) for term in terms]) for terms in own]
             )
-    norms = [own for own in norms if own] + [list(map(_system_norms, own)) for own in systems]
+    sides = [side for one in equations.species for pair in one.sides for side in pair]
+    closed = equations.obstacles is not None or any(side.closed for side in sides)
+    norms = [own for own in norms if own] + [[_system_norms(one, closed) for one in own] for own in systems]
     largest = [
         max(map(_largest_diffusivity, own), default=one.diffusion)
         for one, own in zip(equations.species, diffusivities, strict=True)
