@@ -62,7 +62,7 @@ def _hump(x: Vector, height: Scalar) -> Number:
 
 
 def _pier(x: Vector) -> Number:
-    return 0.2 - jnp.maximum(jnp.abs(x[0] - 0.4), jnp.abs(x[1]))
+    return jnp.maximum(jnp.abs(x[0] - 0.4), jnp.abs(x[1])) < 0.2
 
 
 def basin(height: Scalar = 1.0, gravity: Scalar = 1.0) -> System:

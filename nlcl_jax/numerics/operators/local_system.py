@@ -46,11 +46,11 @@ class LocalSystem:
     x: Point
     c: Averages
 
-    def _terms(self, species: int) -> Sequence[Term]:
+    def terms(self, species: int) -> Sequence[Term]:
         return self.laws.equations.species[species].terms[self.axis]
 
     def _reads(self, average: int) -> bool:
-        return any(term.speed.degree((STATE, average)) for i in self.members for term in self._terms(i))
+        return any(term.speed.degree((STATE, average)) for i in self.members for term in self.terms(i))
 
     def averages(self, u: State) -> Averages:
         """`c`, with what the state makes of the `local` averages that the members read."""
@@ -74,7 +74,7 @@ class LocalSystem:
             return jnp.broadcast_to(factor(term, f, own), shape) * jnp.broadcast_to(speed, shape)
 
         return [
-            reduce(jnp.add, (product(term, i, own) for term in self._terms(i)))
+            reduce(jnp.add, (product(term, i, own) for term in self.terms(i)))
             for i, own in zip(self.members, u, strict=True)
         ]
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from nlcl_jax.model.boundaries import Boundary, Inflow, Wall
+from nlcl_jax.model.equations import STATE
 from nlcl_jax.numerics.operators.local_system import LocalSystem
 
 
@@ -45,8 +46,10 @@ def mirror(system: LocalSystem) -> Mirror | None:
     own = np.eye(n, dtype=u.dtype)
     found = fluxes(u[None] * np.concatenate([np.ones((1, n), u.dtype), 1 - own, 1 - 2 * own]))
     flux, without, opposite = found[0], found[1 : n + 1].diagonal(), found[n + 1 :].diagonal()
-    # A guard reads a root a little above zero.
-    pushed = jnp.abs(without) > float(jnp.finfo(u.dtype).eps) ** 0.9 * jnp.abs(flux)
+    # A guard reads a root a little above zero. Without one any flux counts, however small the user's units make it.
+    rooted = [not all(term.flux.tame(STATE) for term in system.terms(i)) for i in system.members]
+    slack = (np.logical_or(rooted, system.divisors) * np.finfo(u.dtype).eps ** 0.9).astype(u.dtype)
+    pushed = jnp.abs(without) > slack * jnp.abs(flux)
     momentum = pushed & same(flux, opposite) & ~np.array(system.divisors)
 
     unknown = [jnp.asarray(False)]
