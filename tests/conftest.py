@@ -55,6 +55,7 @@ def _fast_compile_options(*args, env_options_overrides=None, plain=compiler.get_
 @pytest.fixture(autouse=True)
 def _quick_compilation(request, monkeypatch):
     """Small tests spend their time in the compiler, so only those marked `optimised` get its full effort."""
-    jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)
-    if "optimised" not in request.keywords and jax.default_backend() == "cpu":
+    optimised = "optimised" in request.keywords or bool(os.environ.get("NLCL_OPTIMISED"))
+    jax.config.update("jax_disable_most_optimizations", not optimised)
+    if not optimised and jax.default_backend() == "cpu":
         monkeypatch.setattr(compiler, "get_compile_options", _fast_compile_options)

@@ -19,10 +19,10 @@ BATCH, CELLS = 1024, 4400
 traffic = lambda a: nl.presets.traffic(-a, 0.0)
 # name: the problem for a width, the scheme, the reach, and the most launches allowed
 CASES = {
-    "LaxFriedrichs, 18 weights": (nl.presets.local_limit, nl.LaxFriedrichs(), 0.004, 5),
-    "LaxFriedrichs, 1100 weights": (nl.presets.local_limit, nl.LaxFriedrichs(), 0.25, 8),
-    "Godunov, traffic": (traffic, nl.Godunov(), (-0.25, 0), 10),
-    "Muscl, traffic": (traffic, nl.Muscl(), (-0.25, 0), 20),
+    "LaxFriedrichs, 18 weights": (nl.presets.local_limit, nl.LaxFriedrichs(), 0.004, 4),
+    "LaxFriedrichs, 1100 weights": (nl.presets.local_limit, nl.LaxFriedrichs(), 0.25, 9),
+    "Godunov, traffic": (traffic, nl.Godunov(), (-0.25, 0), 9),
+    "Muscl, traffic": (traffic, nl.Muscl(), (-0.25, 0), 19),
 }
 # The H100 SXM, in the fields of XLA's GpuDeviceInfoProto.
 H100 = {
@@ -44,6 +44,9 @@ H100 = {
     **{f"thread_dim_limit_{axis}": most for axis, most in zip("xyz", (1024, 1024, 64), strict=True)},
     **{f"block_dim_limit_{axis}": 2**bits - 1 for axis, bits in zip("xyz", (31, 16, 16), strict=True)},
     "cuda_compute_capability": "{ major: 9 }",
+    # XLA's choices depend on these too, such as which launches may enter a CUDA graph.
+    "driver_version": '"12.9.0"',
+    "runtime_version": '"12.9.0"',
 }
 KERNELS = {"fusion", "custom-call", "fft", "copy", "sort"}
 SHORT = 16  # a loop of at most this many trips is part of a step; any other runs over steps
@@ -54,6 +57,7 @@ class Instruction:
     operation: str
     callees: list[str]
     trips: int | None  # of a loop whose length is known
+    inverse: bool  # whether it is an inverse FFT, which cuBLAS then scales in a launch of its own
 
     @property
     def over_steps(self) -> bool:
@@ -72,7 +76,14 @@ def parse(text: str) -> dict[str, list[Instruction]]:
             )
             trips = re.search(r"known_trip_count\W+n\W+(\d+)", line)
             callees = re.findall(r"%([\w.-]+)", " ".join(called))
-            current.append(Instruction(operation[1], callees, int(trips[1]) if trips else None))
+            current.append(
+                Instruction(
+                    operation[1],
+                    callees,
+                    int(trips[1]) if trips else None,
+                    bool(re.search("fft_type=IR?FFT", line)),
+                )
+            )
     return module
 
 
@@ -87,7 +98,9 @@ def step_launches(module: dict[str, list[Instruction]]) -> int:
 
     def count(name: str) -> int:
         return sum(
-            1 if each.operation in KERNELS else (each.trips or 1) * max(map(count, each.callees), default=0)
+            1 + each.inverse
+            if each.operation in KERNELS
+            else (each.trips or 1) * max(map(count, each.callees), default=0)
             for each in module[name]
         )
 

@@ -7,17 +7,8 @@ import sys
 from pathlib import Path
 
 BENCHMARKS = (
-    *("table", "limit", "local", "sweep", "gradient", "waiting", "systems", "plane"),
-    *(
-        "convolutions",
-        "kernels",
-        "equations",
-        "scaling",
-        "sweep_scaling",
-        "sweep_workers",
-        "precision",
-        "launches",
-    ),
+    *("release", "table", "limit", "local", "sweep", "gradient", "waiting", "systems", "plane", "kernels"),
+    *("equations", "convolutions", "scaling", "sweep_scaling", "sweep_workers", "precision", "launches"),
 )
 
 if __name__ == "__main__":

@@ -257,7 +257,11 @@ def test_a_transposed_plane_gives_the_transposed_answer(scheme):
         slope = nl.Average(nl.Radial(lambda s: (1 - s * s) ** 3, 0.3), gradient=True)
         pillar = nl.Obstacles(lambda x: (jnp.abs(turned(x) - jnp.array([0.625, 0.375])) < 0.125).all(), 1.0)
         room = nl.System(
-            {"u": walkers}, {"slope": slope}, ((0, 1), (0, 1)), ((nl.Prescribed(0.3), nl.Wall()),) * 2, pillar
+            {"u": walkers},
+            {"slope": slope},
+            ((0, 1), (0, 1)),
+            ((nl.Prescribed(0.3), nl.Wall(0.3)),) * 2,
+            pillar,
         )
         rho = nl.solve(room, getattr(nl, scheme)(), [0.1], cells=(8, 8), dt=0.01).rho["u"][0]
         return jnp.where(swapped, rho.T, rho)
