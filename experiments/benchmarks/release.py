@@ -80,7 +80,8 @@ def main() -> None:
         return
     spawn = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
         pools = [ProcessPoolExecutor(1, spawn, _use, (str(tree),)) for tree in (folder, ROOT)]
 
         def compare(*job: str, rounds: int = 5) -> np.ndarray:
