@@ -132,6 +132,8 @@ def test_two_classes_make_one_shock_and_stay_between_vacuum_and_jam():
     found = last(classes(jump(0.3, 0, -0.5), jump(0, 1) * jump(1, 0, 0.7)), nl.Godunov(), 1.0)
     assert found.min() >= 0
     assert found.sum(axis=0).max() <= 1 + 1e-14
+    # Behind a jam of slow cars, the room among fast ones moves back faster than any wave.
+    assert last(classes(jump(0.8, 0), jump(0, 1)), nl.Godunov(), 0.004).sum(axis=0).max() <= 1 + 1e-14
 
 
 def test_a_queue_of_two_classes_at_a_wall_does_not_pass_the_jam():

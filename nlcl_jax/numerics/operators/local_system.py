@@ -128,14 +128,31 @@ class LocalSystem:
         carried = self._summed(u, _per_density)
         return Speeds(held(reduce(jnp.minimum, carried, least)), held(reduce(jnp.maximum, carried, greatest)))
 
+    def _room_speed(self, states: State) -> Values:
+        """The speed of the room that a total of densities leaves, where one of the `states` is near a jam.
+
+        The room is carried against the traffic at Σ fᵢ·∂vᵢ/∂ρᵢ. Like a class of traffic it can outrun every wave, and
+        the total stays below the jam only if the flux allows for that. Away from a jam that would only smear.
+        """
+        carried, jacobian = self._summed(states, _per_density), self.jacobian(states)
+        pace = reduce(jnp.maximum, map(jnp.abs, carried))
+        slow, fast = reduce(jnp.minimum, pace), reduce(jnp.maximum, pace)
+        moves = fast > float(jnp.finfo(fast.dtype).tiny) ** 0.45
+        near = jnp.clip(2 - 6 * slow / jnp.where(moves, fast, 1.0), 0, 1)
+        return near[None] * reduce(jnp.add, (jacobian[n, n] - own for n, own in enumerate(carried)))
+
     def riemann(self, left: State, right: State) -> list[RiemannSolution]:
         """The flux of Harten, Lax and van Leer (SIAM Review 25, 1983), which needs only the outermost wave speeds.
 
         They are taken from both states and from their mean, where a flux that is not convex can be steepest. Each is
         at least a quarter of the faster one. So a standing wave is damped too, and a transonic fan has no kink.
         """
-        found = self.speeds([jnp.stack([a, b, (a + b) / 2]) for a, b in zip(left, right, strict=True)])
-        least, greatest = map(materialise_both_ways, found)
+        states = [jnp.stack([a, b, (a + b) / 2]) for a, b in zip(left, right, strict=True)]
+        least, greatest = self.speeds(states)
+        if self.totals and all(term.flux.degree(STATE) == 1 for i in self.members for term in self.terms(i)):
+            room = self._room_speed(states)
+            least, greatest = jnp.minimum(least, room), jnp.maximum(greatest, room)
+        least, greatest = materialise_both_ways(least), materialise_both_ways(greatest)
         back, forth = -reduce(jnp.minimum, least), reduce(jnp.maximum, greatest)
         wave, finfo = jnp.maximum(back, forth), jnp.finfo(back.dtype)
         # Without this margin, what enters an empty cell could be a rounding error of either sign.
