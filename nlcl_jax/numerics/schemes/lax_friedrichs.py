@@ -45,9 +45,12 @@ class LaxFriedrichs(FiniteVolume):
     def signal(self, face: Face) -> Float[Array, "*faces"]:
         left, right = (with_slope(face.flux, rho)[1] for rho in (face.left, face.right))
         # A kernel within a cell or two acts like the local law, which is stable while λ·|∂(f·v)/∂ρ| ≤ 1/√3.
-        local = (left + right) / 2 + sum(
-            jnp.minimum(2 * weight, 1) * speed for weight, speed in face.feedback
+        # Each pull is min(2·weight, 1)·speed, written so that a GPU launches nothing for the weight alone.
+        pulls = (
+            jnp.clip(weight * (speed + speed), -jnp.abs(speed), jnp.abs(speed))
+            for weight, speed in face.feedback
         )
+        local = (left + right) / 2 + sum(pulls)
         return larger(larger(jnp.abs(left), jnp.abs(right)), jnp.abs(local) * (1 / math.sqrt(3)))
 
     def default_dt(self, norms: Norms, grid: Grid, local: bool) -> float:
