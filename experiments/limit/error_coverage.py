@@ -72,7 +72,12 @@ def study(case: Case, scheme: object, ratio: float, refinements: int) -> object:
     )
     family, cells = lambda width: nl.Tabulated(case.masses, -width, width), FINEST >> refinements
     options = {"cells": cells, "dt": ratio / cells, "scheme": scheme, "refinements": refinements}
-    return nl.limit_table(problem, family, WIDTHS, time=TIME, progress=False, **options)
+    try:
+        return nl.limit_table(problem, family, WIDTHS, time=TIME, progress=False, **options)
+    except nl.SolveError as failure:  # a failed row counts as not resolved
+        if failure.table is None:
+            raise
+        return failure.table
 
 
 def main(problems: int = 60, first_seed: int = 1000) -> None:

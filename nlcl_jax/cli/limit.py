@@ -1,5 +1,6 @@
 """`nlcl limit`."""
 
+import warnings
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -11,6 +12,7 @@ import typer
 from nlcl_jax.cli import options
 from nlcl_jax.cli.computing import where_computed
 from nlcl_jax.cli.table_files import CsvFile, LatexFile, TableFiles
+from nlcl_jax.numerics.status import SolveError
 from nlcl_jax.studies.limit.study import limit_table
 from nlcl_jax.studies.limit.table import LimitTable
 
@@ -104,5 +106,10 @@ def limit(
 
     exact = "exact" if reference is Reference.exact else None
     with files.keeping_interrupted(show):
-        table = limit_table(file.problem(), family, widths, reference=exact, **arguments)
+        try:
+            table = limit_table(file.problem(), family, widths, reference=exact, **arguments)
+        except SolveError as failure:
+            if (table := failure.table) is None:
+                raise
+            warnings.warn(f"{failure} The other runs are kept.", stacklevel=1)
     show(table)

@@ -86,7 +86,8 @@ def solve_batch(
             dt = checks.time_step(dt)
             schedule = schedule_steps(times, start, dt, max_steps, cell_count(plans[0].layout.grids))
             clock = np.float64(start), np.float64(dt), times
-            for _, alike in groupby([plans[k].method(start, dt) for k in own], jax.tree.structure):
+            methods = [plans[k].for_step(dt, float(times[0]) - start).method(start, dt) for k in own]
+            for _, alike in groupby(methods, jax.tree.structure):
                 yield Ensemble(list(alike), schedule, clock, seldom_ffts=tolerance > 0)
 
     options: dict[str, Any] = {"cells": cells, "start": start, "max_steps": max_steps, "dtype": dtype}

@@ -159,7 +159,9 @@ class Status(eqx.Module):
 
 
 class SolveError(RuntimeError):
-    """An eager run failed. `status` names the cause."""
+    """An eager run failed. `status` names the cause. From `limit_table`, `table` holds the rows that are left."""
+
+    table: Any = None
 
     def __init__(self, message: str, status: Status | None = None) -> None:
         super().__init__(message)

@@ -121,3 +121,16 @@ def test_only_the_kernels_that_depend_on_the_width_are_narrowed():
 def test_bad_options_are_refused_before_the_run(nlcl, line, words):
     result = nlcl(line, code=1)
     assert words in result.err and not result.out
+
+
+def test_a_failed_width_is_named_and_the_other_rows_are_written(nlcl):
+    shaped = 'type = "shaped"\nformula = "sight - 0.07"\na = "-sight"\nb = 0'  # negative for the narrow width
+    Path("block.toml").write_text(
+        BLOCK.replace('type = "look-ahead"\nlength = "sight"\nshape = "linear"', shaped)
+    )
+    err = nlcl("limit block.toml --vary sight=0.2,0.05 --scheme godunov --cells 20 --csv t.csv").err
+    assert "width 0.05 failed" in err and "invalid_parameter" in err
+    table = read("t.csv")
+    assert (
+        table["distance"][0] > 0 and np.isnan(table["distance"][1]) and table["resolved"].tolist() == [1, 0]
+    )

@@ -133,7 +133,7 @@ def _solve_on_grids(
     """Add a run for each grid to `runs`, where Ctrl-C leaves those that have finished."""
     start, report = options.get("start", 0.0), options.get("progress")
     policy = step_policy(
-        dt, lambda: default_dt(problem, scheme, cells=grids[0], start=start, end=time), time - start
+        problem, dt, lambda: default_dt(problem, scheme, cells=grids[0], start=start, end=time), time - start
     )
     power = max(2.0 if diffuses(problem) else 1.0, getattr(scheme, "order", 1) / _TIME_ORDER)
     levels = [

@@ -13,7 +13,7 @@ from nlcl_jax.model.system import System
 from nlcl_jax.numerics.mesh.grid import CellCounts
 from nlcl_jax.numerics.methods.base import Scheme
 from nlcl_jax.numerics.planning.arguments import plan_run
-from nlcl_jax.numerics.planning.step_policy import StepPolicy
+from nlcl_jax.numerics.planning.step_policy import StepPolicy, halvings_for
 from nlcl_jax.numerics.schemes.characteristics import Characteristics
 from nlcl_jax.numerics.schemes.lax_friedrichs import LaxFriedrichs
 from nlcl_jax.numerics.solve import MAX_STEPS
@@ -64,11 +64,15 @@ def refined_scheme(scheme: Scheme, factor: int) -> Scheme:
 
 
 def step_policy(
-    dt: float | None, default: Callable[[], float], span: float, refined: bool = True
+    problem: Problem | System,
+    dt: float | None,
+    default: Callable[[], float],
+    span: float,
+    refined: bool = True,
 ) -> StepPolicy:
     """That of the coarsest grid. Data at rest allow a step longer than the run, which halving would not refine."""
     longest = span if refined and span > 0 else math.inf
-    return StepPolicy(dt, lambda: min(default(), longest), span=span)
+    return StepPolicy(dt, lambda: min(default(), longest), span=span, halvings=halvings_for(problem))
 
 
 def check_size(

@@ -13,7 +13,7 @@ from nlcl_jax.host.interrupt import interruptible
 from nlcl_jax.host.progress import progress_bar
 from nlcl_jax.model import checks
 from nlcl_jax.model.plane_kernels import Kernels
-from nlcl_jax.model.problem import Problem, check_problem
+from nlcl_jax.model.problem import Problem, check_problem, reads_past
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.mesh.grid import CellCounts, grids_for
 from nlcl_jax.numerics.methods.base import Scheme
@@ -74,8 +74,7 @@ def limit_table(
     """Solve `problem` with the kernel `kernel_family(width)` for all widths, and compare with the local law.
 
     On each grid the widths run as a `vmap` batch. On a CPU the batch is cut into groups of similar width, so that
-    narrow kernels do not pay for wide ones, and the groups share the cores. A width whose run fails gives a warning,
-    and the other rows are kept.
+    narrow kernels do not pay for wide ones, and the groups share the cores.
 
     Args:
         problem: the equations and their data, in concrete numbers.
@@ -95,7 +94,7 @@ def limit_table(
         options: further arguments of `solve`: `convolution`, `tolerance`, `dtype`, `start` and `max_steps`.
 
     Raises:
-        SolveError: if no row is left, since the local run or all the others failed. It names the widths.
+        SolveError: if any run fails. It names the widths, and its `table` holds the other runs, or is None.
         Interrupted: after Ctrl-C. Its `table` holds the runs that had finished, or is None.
     """
     if unknown := set(options) - _OPTIONS:
@@ -117,6 +116,11 @@ def limit_table(
         _check_local(problem, scheme, kernels[0])
     if of == "average" and any(mean.gradient for mean in getattr(problem, "averages", {}).values()):
         raise ValueError('of="average" does not cover the gradient of an average. Use of="density".')
+    if of == "average" and reference is not None and reads_past(problem):
+        raise ValueError(
+            "with a delay or a memory the average reads the past, which a reference at one time lacks. Use "
+            'of="density", or leave the reference out.'
+        )
     local = lambda: local_problem(problems[0], kernels[0])
 
     def own_step(cells: CellCounts) -> float:
@@ -126,7 +130,7 @@ def limit_table(
         )
 
     levels = _levels(problem, scheme, cells, refinements)
-    policy = step_policy(dt, lambda: own_step(cells), time - start, len(levels) > 1)
+    policy = step_policy(problem, dt, lambda: own_step(cells), time - start, len(levels) > 1)
     if len(levels) > 1 and diffuses(problem):  # then dt shrinks like h at first, and like h² in the end
         levels = [level._replace(step_share=own_step(level.cells) / own_step(cells)) for level in levels]
     check_size(problems[int(widths.argmax())], levels[-1], time, policy.dt, options)
@@ -163,9 +167,12 @@ def limit_table(
     except KeyboardInterrupt:
         raise StudyInterrupted(finished.table(policy.dt) if finished.any_row() else None) from None
     if failure := finished.failure():
-        if not finished.any_row():
-            raise failure
-        warnings.warn(f"{failure} The other runs are kept.", stacklevel=2)
+        if finished.any_row():
+            failure.table = finished.table(policy.dt)
+            failure.add_note(
+                f"The other runs are kept, in this exception's attribute `table`:\n{failure.table}"
+            )
+        raise failure
     return finished.table(policy.dt)
 
 

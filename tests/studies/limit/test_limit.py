@@ -124,8 +124,9 @@ def test_a_chosen_step_shrinks_and_a_given_one_fails_by_name_and_keeps_the_other
     )
     whole = study(None)
     assert whole.dt < 0.0144 / 1.9 and whole.resolved.tolist() == [True, True, False]
-    with pytest.warns(UserWarning, match=r"width 0\.2(, 0\.03)? failed.*unstable"):
-        table = study(0.008)
+    with pytest.raises(nl.SolveError, match=r"width 0\.2(, 0\.03)? failed.*unstable") as failure:
+        study(0.008)
+    table = failure.value.table
     assert np.isnan([table.distance[0], *table.rho[0]]).all() and "its run failed, unstable" in str(table)
     assert table.resolved[1] and table.distance[1] == pytest.approx(whole.distance[1], rel=0.05)
     with pytest.raises(nl.SolveError, match=r"0 \(the local law\) failed.*unstable"):
@@ -159,6 +160,7 @@ def test_the_callers_precision_reaches_the_worker_threads():
         ({"reference": "exact", "time": 9}, "too late"),
         ({"refinements": -1}, "refinements"),
         ({"refinements": 1, "problem": LIMIT.replace(initial=np.ones(20))}, "one grid only"),
+        ({"of": "average", "reference": np.ones(20), "problem": LIMIT.replace(delay=0.1)}, "reads the past"),
         ({"of": "mean"}, '"average"'),
         ({"kernel_family": nl.Bump(-1, 1)}, "make a kernel"),
         ({"kernel_family": lambda a: nl.Bump(0.2, a)}, "width 0.1"),
