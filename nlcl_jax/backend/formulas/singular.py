@@ -1,5 +1,6 @@
 """Where a formula stops being smooth: the edges of its roots' domains, its poles, and its switches."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,6 +18,7 @@ from nlcl_jax.backend.formulas.program import Operation
 _EDGES = {name: [(0, 1)] for name in ("sqrt", "rsqrt", "pow", "log")}
 _EDGES |= {"log1p": [(-1, 1)], "acosh": [(1, 1)]}
 _EDGES |= {name: [(-1, 1), (1, -1)] for name in ("asin", "acos", "atanh")}
+_MOST_EDGES = 32  # in one comparison with a table
 
 
 def _acting_on(fn: TracedFunction, arguments: Sequence[Argument]) -> tuple[list[Operation], set[int]]:
@@ -83,17 +85,25 @@ def switches(
     """Numbers that change sign wherever it jumps `along` one argument, at a place that ignores those `without`."""
     moving, ignored = (fn.program.reached(fn.slots(*some)) for some in ([along], without))
     values, found = fn.program.values(fn.numbers, jax.tree.leaves(args)), []
+    absolute = {op.outputs[0]: op.inputs[0] for op in _acting_on(fn, [along])[0] if op.name == "abs"}
     for op in fn.program.operations:
         if not moving.intersection(op.inputs) or ignored.intersection(op.inputs):
             continue
         a, b = values[op.inputs[0]], values[op.inputs[-1]]
-        if jnp.ndim(a) or not jnp.issubdtype(jnp.result_type(a), jnp.floating):
+        if max(jnp.size(a), jnp.size(b)) > _MOST_EDGES or not jnp.issubdtype(
+            jnp.result_type(a), jnp.floating
+        ):
             continue
         if op.name in ("lt", "le", "gt", "ge"):
-            found.append(a - b)
+            # |u| < w has two edges, which may lie so close that |u| − w has the same sign on both sides.
+            sides = (
+                (values[absolute[slot]], -values[absolute[slot]]) if slot in absolute else (values[slot],)
+                for slot in op.inputs
+            )
+            found += [left - right for left, right in itertools.product(*sides)]
         elif op.name == "sign":
             found.append(a)
         elif op.name in ("floor", "ceil", "round", "rem"):
             whole = a / b if op.name == "rem" else a + 0.5 * (op.name == "round")
             found.append(jnp.sin(math.pi * whole))
-    return found
+    return [entry for one in found for entry in (jnp.ravel(one) if jnp.ndim(one) else [one])]
