@@ -16,7 +16,7 @@ from nlcl_jax.model.equations import species_of
 from nlcl_jax.model.problem import Problem, reads_past
 from nlcl_jax.model.system import System
 from nlcl_jax.numerics.mesh.grid import CellCounts, GivenReach, cell_count
-from nlcl_jax.numerics.methods.base import Scheme
+from nlcl_jax.numerics.methods.base import Method, Scheme
 from nlcl_jax.numerics.planning.arguments import Plan, plan_run, starting_reach
 from nlcl_jax.numerics.planning.default_step import first_step
 from nlcl_jax.numerics.planning.resolution import Resolution
@@ -105,6 +105,8 @@ def solve(
         if solution.status == "non_finite" and method.gradual:
             # The cause may be an instability between two checks.
             solution, monitor = eager_run(method, recorder, schedule, clock, progress, longest_wait=1)
+        if _may_have_frozen(method, solution, span / dt):
+            return attempt(dt, plan.compensated())
         sudden = plan.layout.extrapolate and solution.status == "tolerance_missed" and not int(method.fault)
         return attempt(dt, plan.exact_in_time()) if sudden else (solution, monitor)
 
@@ -136,6 +138,21 @@ def _warn_of_restart(problem: Problem | System, start: float) -> None:
             "and memory read: it is taken to be as at that time. To go on with a run, solve from its own start, or "
             "use nl.stepper, whose state holds the past. If this is a first start, measure time from it."
         )
+
+
+def _may_have_frozen(method: Method, solution: Solution, steps: float) -> bool:
+    """Whether many needlessly short steps in float32 each changed a density by little more than its rounding."""
+    if method.dt.dtype != np.float32 or steps < 256 or not method.drops_small_changes:
+        return False
+    if int(solution.status) or (cfl := float(solution.cfl)) > method.scheme.limit / 16:
+        return False
+    # In the L¹ norm, a step changes a density by about the CFL number times h times the total variation.
+    h, eps = min(grid.h for grid in method.grids), np.finfo(np.float32).eps
+    masses, variations = (jax.tree.leaves(own) for own in (solution.mass, solution.total_variation))
+    return any(
+        (cfl * h * np.asarray(variation) < 32 * eps * np.abs(np.asarray(mass))).any()
+        for mass, variation in zip(masses, variations, strict=True)
+    )
 
 
 def _for_policy(solution: Solution, monitor: Monitor | None) -> Status:

@@ -39,6 +39,13 @@ def test_burgers_law_fed_from_rest_reaches_the_density_of_its_inflow(rate):
         nl.solve(problem, GODUNOV, [1 / level], cells=20, dt=1 / level)
 
 
+def test_rain_that_sets_in_gradually_on_a_dry_slope_is_not_stepped_over():
+    rain = lambda t, x, rho, r: jnp.tanh(3 * t)
+    slope = ROAD.replace(speed=lambda r: jnp.sqrt(r), source=rain, boundary=(nl.Wall(), nl.Outflow()))
+    steady = np.linspace(0.1, 1, 10) ** (2 / 3)  # each cell passes on the rain that has fallen up to its end
+    np.testing.assert_allclose(nl.solve(slope, GODUNOV, [6.0], cells=10).rho[0], steady, atol=1e-4)
+
+
 def test_a_queue_that_forms_on_an_empty_road_leaves_at_capacity_in_any_units():
     def passed(jam):
         problem = ROAD.replace(
@@ -115,6 +122,14 @@ def test_a_source_that_saturates_at_a_jam_does_not_step_past_its_pole():
         nl.solve(filling, GODUNOV, [3.0], cells=3, dt=0.25)
 
 
+def test_a_sink_that_saturates_in_an_average_does_not_step_past_its_pole():
+    sink = lambda t, x, rho, r: -r / (r + 0.01)
+    draining = STILL.replace(source=sink, kernel=nl.LookAhead(0.4), initial=0.87)
+    np.testing.assert_allclose(nl.solve(draining, GODUNOV, [3.0], cells=3).rho, 0, atol=1e-6)
+    with pytest.raises(nl.SolveError, match="source"):
+        nl.solve(draining, GODUNOV, [3.0], cells=3, dt=0.25)
+
+
 def test_a_root_sink_on_data_with_tails_has_a_default_step():
     bell = lambda x: jnp.exp(-(((x - 0.5) / 0.06) ** 2))
     run = nl.solve(
@@ -150,6 +165,13 @@ def test_a_source_has_its_integral_and_its_derivative_wherever_its_edges_lie():
         np.testing.assert_allclose(jax.jvp(mass, (0.2641,), (1.0,)), [4 * 0.2641 + 0.43, 4], rtol=1e-6)
 
 
+def test_a_table_of_ramps_that_close_has_its_integral():
+    places, widths = np.array([0.213, 0.677]), np.array([0.041, 0.033])
+    ramps = lambda t, x, rho, r: jnp.sum(jnp.abs(x - places) < widths) * (t < 0.75)
+    run = nl.solve(STILL.replace(source=ramps), GODUNOV, [2.0], cells=20, dt=0.5)
+    assert float(run.mass[0]) == pytest.approx(2 * widths.sum(), rel=1e-12)
+
+
 def test_a_smooth_source_narrower_than_a_cell_is_right_or_named():
     spike = STILL.replace(source=lambda t, x, rho, r: jnp.exp(-(((x - 0.525) / 0.005) ** 2)))
     with pytest.warns(UserWarning, match="source.*narrow"):
@@ -176,11 +198,17 @@ def test_a_change_of_lanes_or_of_speed_passes_the_lesser_capacity(scheme):
     np.testing.assert_allclose(found, (lanes * limits).min(axis=1) / 4, rtol=0.05)
 
 
-def test_an_inflow_is_refused_only_once_its_cell_is_past_the_jam():
+@pytest.mark.parametrize(
+    "law",
+    [
+        {"speed": lambda r: jnp.maximum(1 - r, 0)},
+        {"flux": lambda t, x, rho: jnp.minimum(rho, 0.25), "speed": lambda r: 1.0},
+    ],
+    ids=["jam", "plateau"],
+)
+def test_an_inflow_is_refused_only_once_its_cell_can_never_pass_it_on(law):
     def status(rate):
-        problem = ROAD.replace(
-            speed=lambda r: jnp.maximum(1 - r, 0), boundary=(nl.Inflow(rate), nl.Outflow())
-        )
+        problem = ROAD.replace(**law, boundary=(nl.Inflow(rate), nl.Outflow()))
         return nl.solve(problem, GODUNOV, [5.0], cells=20, throw=False).status.name
 
     assert [status(0.249), status(0.27)] == ["ok", "inflow_over_capacity"]
@@ -219,6 +247,13 @@ def test_a_flux_need_not_be_defined_behind_a_wall():
         boundary=nl.Wall(3.0),
     )
     assert float(nl.solve(problem, GODUNOV, [0.3], cells=20).mass[0]) == pytest.approx(0.3)
+
+
+def test_float32_transport_adds_up_steps_too_short_to_hold():
+    wave = (500 + 0.1 * np.sin(2 * np.pi * np.arange(16) / 16)).astype("float32")
+    rho = nl.solve(STILL.replace(speed=lambda r: 1.0, initial=wave), GODUNOV, [0.1], cells=16, dt=1e-5).rho[0]
+    upwind = 16 * (np.roll(np.eye(16), 1, axis=0) - np.eye(16))
+    np.testing.assert_allclose(rho, scipy.linalg.expm(0.1 * upwind) @ wave, rtol=0, atol=1e-4)
 
 
 def test_float32_diffusion_adds_up_changes_too_small_to_hold():

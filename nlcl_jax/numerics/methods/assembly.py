@@ -156,6 +156,7 @@ def assemble(
     blank = lambda: [jnp.zeros(mesh.shape(entry.location), dtype) for entry in rhs.entries]
     # With diffusion the step shrinks as h², and soon changes a density by less than float32 can hold.
     minute = np.dtype(dtype) == np.float32 and any(one.diffuses for one in equations.species)
+    minute |= layout.compensated
     return FiniteVolumeMethod(
         scheme=scheme,
         grids=grids,

@@ -32,6 +32,7 @@ class Layout(NamedTuple):
     spread: int = 0  # the cells by which the scheme widens each window
     shown: tuple[str, ...] | None = None  # the names of the averages, if the run returns them
     buffers: tuple[Buffer | None, ...] = ()  # of each average, once the step is known, if any has a delay
+    compensated: bool = False  # whether steps are added up by Kahan's summation even without diffusion
 
 
 class Inputs(NamedTuple):
@@ -182,6 +183,11 @@ class Method(Tree):
     def audit(self, state: PyTree, t: Array) -> Int[ArrayLike, ""]:
         """A status code, for a fault that is so costly to look for that only the outputs are checked."""
         return 0
+
+    @property
+    def drops_small_changes(self) -> bool:
+        """Whether it loses changes below the rounding of a density, which a `compensated` layout would keep."""
+        return False
 
     def unstable(self, cfl: Float[Array, ""] | float) -> Bool[Array, ""] | bool:
         return cfl > self.scheme.limit * (1 + 1e-5)

@@ -39,7 +39,7 @@ from nlcl_jax.numerics.operators.faces import overfilled
 from nlcl_jax.numerics.operators.history import History, Node, Recall
 from nlcl_jax.numerics.operators.laws import extent, steady_sides, with_entry
 from nlcl_jax.numerics.operators.limiter import Correction
-from nlcl_jax.numerics.operators.sources import saturating
+from nlcl_jax.numerics.operators.sources import may_have_poles
 from nlcl_jax.numerics.operators.transport import Transport
 from nlcl_jax.numerics.operators.varying_averages import kernel_fault
 from nlcl_jax.numerics.status import Code, first_fault
@@ -99,7 +99,7 @@ class FiniteVolumeMethod(Method):
             steady_sides(equations)
             and not equations.kernels_move
             and not any(fn.degree(TIME) or (curved and fn.degree(PLACE)) for fn in formulas)
-            and not saturating(equations, self.rhs.scheme.riemann)
+            and not may_have_poles(equations, self.rhs.scheme.riemann)
         )
 
     @property
@@ -343,6 +343,10 @@ class FiniteVolumeMethod(Method):
         return self.equations.has_source or bool(
             self._inflows()
         )  # nothing else can more than double a density
+
+    @property
+    def drops_small_changes(self) -> bool:
+        return self.initial.lost is None
 
     def final_cfl(self, state: CellState, t: Array) -> Float[Array, ""]:
         wide = with_fields(self.rhs, mesh=self.wide)

@@ -147,7 +147,10 @@ def with_ends(flux: Values, mesh: Mesh, ends: Ends, axis: int, closed: Mask, sol
 
 
 def overfilled(face: Face, flux: Values, mesh: Mesh, axis: int, end: int) -> Bool[Array, ""]:
-    """Whether an `Inflow` feeds a cell that is so full that it has stopped, and that passes on less than it gets."""
+    """Whether an `Inflow` feeds a cell that passes on less than it gets, and is so full that it never will.
+
+    Either it has stopped, or its flux has levelled off below the rate, as min(ρ, capacity) does.
+    """
     inward, inner = 1 - 2 * end, -2 if end else 1
     rho = face._stencil[len(face._stencil) // 2 - 1 + end]
     own, slope = (mesh.mean(u, axis) for u in with_slope(face.flux, jnp.broadcast_to(rho, face.left.shape)))
@@ -156,4 +159,8 @@ def overfilled(face: Face, flux: Values, mesh: Mesh, axis: int, end: int) -> Boo
     own, slope = inward * at(own, inner), inward * at(slope, inner)
     # In the plane, what stands still across one axis may leave along the other.
     stopped = (own <= 0.01 * rate) & (slope <= 0 if flux.ndim == 1 else slope < 0)
+    if flux.ndim == 1:
+        at_half = inward * at(mesh.mean(face.flux(jnp.broadcast_to(rho / 2, face.left.shape)), axis), inner)
+        change = jnp.abs(own - at_half) + jnp.abs(slope * at(rho, inner))
+        stopped |= change < 0.1 * jnp.minimum(own, rate - own)
     return ((rate > 0) & (passed < 0.999 * rate) & stopped & (at(rho, inner) > 0)).any()

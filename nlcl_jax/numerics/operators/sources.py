@@ -102,6 +102,11 @@ def saturating(equations: Equations, local: bool) -> list[int]:
     ]
 
 
+def may_have_poles(equations: Equations, local: bool) -> bool:
+    """Whether a source may divide by something that its own species, or an average, can take through zero."""
+    return bool(saturating(equations, local)) or not all(fn.tame(AVERAGES) for fn in _formulas(equations))
+
+
 @dataclass
 class Sources:
     """The sources of all species.
@@ -232,13 +237,25 @@ class Sources:
         """As that of `SourceJacobian`, in each cell."""
         return self._weighed([jacobian.false_growth(dt, stages) for jacobian in self._jacobians])
 
+    def _drained(self, x: Point, c: Averages, before: Densities, after: Densities) -> Averages:
+        """`c`, where a density is taken below zero, as if the same befell all the cells that its kernels cover."""
+        laws = self.laws
+        emptied = reduce(jnp.logical_or, ((a > 0) & (b < 0) for a, b in zip(before, after, strict=True)))
+        for (k, e), gain in self.gains.items():
+            if not (mean := laws.equations.averages[k]).gradient:
+                old, new = (laws.sensed(mean.field, self.t, x, rho) for rho in (before, after))
+                c = with_entry(c, k, e, jnp.where(emptied, c[k][e] + gain * (new - old), c[k][e]))
+        return c
+
     def passes_a_pole(self, dt: Array) -> Bool[Array, "..."] | None:
         """Where the sources alone would take a density, in one step, across a zero of one of their denominators."""
         laws, (x, rho, c) = self.laws, jax.tree.map(self._middle, (self.x, self.rho, self.c))
         states: Sequence[Argument] = STATE, AVERAGES
 
-        def divisors(rho: Densities) -> list[Values]:
+        def divisors(rho: Densities, c: Averages) -> list[Values]:
             rho = tuple(guard(u) if guard else u for guard, u in zip(laws.density_guards, rho, strict=True))
+            for k, e in self.gains:
+                c = with_entry(c, k, e, guard(c[k][e])) if (guard := laws.average_guards[k]) else c
             at = self.t, x, rho, self._averages(laws, x, rho, c)
             return [
                 d
@@ -246,12 +263,11 @@ class Sources:
                 for d in pointwise(partial(denominators, fn, states), *at)
             ]
 
-        if not (self._in_vacuum and (before := divisors(rho))):
+        if not (may_have_poles(laws.equations, self.local) and (before := divisors(rho, c))):
             return None
         rates = self.limited(rho, dt)
-        after = divisors(
-            tuple(u if s is None else u + 0.999 * dt * s for u, s in zip(rho, rates, strict=True))
-        )
+        stepped = tuple(u if s is None else u + 0.999 * dt * s for u, s in zip(rho, rates, strict=True))
+        after = divisors(stepped, self._drained(x, c, rho, stepped))
         return reduce(
             jnp.logical_or, (jnp.sign(a) * jnp.sign(b) < 0 for a, b in zip(before, after, strict=True))
         )

@@ -89,6 +89,9 @@ class Plan(NamedTuple):
         """The same for a run that also returns its averages."""
         return self._replace(layout=self.layout._replace(shown=tuple(kernels_of(problem))))
 
+    def compensated(self) -> "Plan":
+        return self._replace(layout=self.layout._replace(compensated=True))
+
     def exact_in_time(self) -> "Plan":
         return self._replace(layout=self.layout._replace(extrapolate=False))
 

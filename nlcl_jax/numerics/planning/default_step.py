@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from nlcl_jax.backend.compiling import compiled
 from nlcl_jax.backend.tracing import concretised, eagerly, is_traced
+from nlcl_jax.model.equations import TIME
 from nlcl_jax.numerics.methods.base import Norms
 from nlcl_jax.numerics.methods.finite_volume import FiniteVolumeMethod
 from nlcl_jax.numerics.operators.diffusion import diffusion_rate
@@ -16,6 +17,7 @@ from nlcl_jax.numerics.planning.resolution import Resolution
 from nlcl_jax.numerics.status import Code
 
 _SHARE = 0.8  # of a scheme's room, that sources and diffusion get
+_FEED_SAMPLES = 64
 _STEEPENING = 1.5  # by how much the gradient of an average is expected to grow
 
 
@@ -89,4 +91,13 @@ def first_step(plan: Plan, resolution: Resolution) -> float:
         ]
     if rate := stiffness + float(diffusion_rate(equations, grids, True, diffusivities) or 0.0):
         steps.append(_SHARE * scheme.room(len(grids)) / rate)
-    return resolution.seeing(steps[0] if len(steps) == 1 else 1 / sum(1 / step for step in steps))
+    dt, span = (
+        steps[0] if len(steps) == 1 else 1 / sum(1 / step for step in steps),
+        resolution.end - resolution.start,
+    )
+    if 0 < span < 4 * dt and any(
+        name in ("source", "boundary") and fn.degree(TIME) for name, fn in resolution.varying
+    ):
+        # Data that are almost at rest allow one long step, which would read a feed only before it has begun.
+        dt = min(dt, span / _FEED_SAMPLES)
+    return resolution.seeing(dt)

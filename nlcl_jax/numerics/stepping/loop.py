@@ -74,7 +74,7 @@ def _observe(method: Method, record: TracedFunction | None, run: Carry, t: jax.A
     mass, size = method.integrals(rho)
     assert method.content is not None
     gained = (crossed[:, ::2] - crossed[:, 1::2]).sum(axis=1) + (0.0 if produced is None else produced)
-    scale = size + method.content[1] + run.monitor.largest + jnp.abs(crossed).sum(axis=1)
+    scale = jnp.maximum(size, run.monitor.largest) + method.content[1] + jnp.abs(crossed).sum(axis=1)
     scale += 0.0 if turnover is None else turnover
     unbalanced = jnp.abs(mass - method.content[0] - gained) > _IMBALANCE[mass.dtype.itemsize] * scale + 1e-30
     return {
