@@ -90,7 +90,7 @@ def _explain(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         message = f"{error.filename}: {error.strerror}." if error.filename else error.strerror
     notes = [note for note in getattr(error, "__notes__", ()) if "JAX_TRACEBACK_FILTERING" not in note]
-    if isinstance(error, SolveError) and re.search(r"\b(dt|reach)=", message):
+    if "reach=" in message or (isinstance(error, SolveError) and re.search(r"\bdt=", message)):
         notes.append("In a scenario, dt and reach are keys under [numerics].")
     return "\n".join([message, *notes])
 

@@ -95,7 +95,7 @@ ADVICE = {
     Code.NOT_HYPERBOLIC: (
         "the species that read each other through Dirac() have complex wave speeds in some cell, so short waves grow "
         "without bound and no grid converges. Check the sign of any pressure, keep the data where the system is "
-        "hyperbolic, give every species diffusion=, or use a kernel with some width."
+        "hyperbolic, give every species a constant diffusion=, or use a kernel with some width."
     ),
     Code.WALL_NOT_A_MIRROR: (
         "a species of a local system has a flux where its own density is zero, as a momentum has a pressure, and it "

@@ -134,3 +134,8 @@ def test_a_failed_width_is_named_and_the_other_rows_are_written(nlcl):
     assert (
         table["distance"][0] > 0 and np.isnan(table["distance"][1]) and table["resolved"].tolist() == [1, 0]
     )
+
+
+def test_a_missing_reach_is_named_as_a_key_of_the_scenario(nlcl):
+    Path("block.toml").write_text(BLOCK.replace('length = "sight"', 'length = "sight * (1 + x)"'))
+    assert "under [numerics]" in nlcl("convergence block.toml --cells 8,16,32", code=1).err

@@ -177,3 +177,10 @@ def test_a_large_file_is_refused(tmp_path):
 def test_files_saved_on_windows(tmp_path, encoding):
     (tmp_path / "road.toml").write_text(BASE, encoding, newline="\r\n")
     assert read_scenario(tmp_path / "road.toml").tables == parse_scenario(BASE).tables
+
+
+def test_a_threshold_of_the_diffusion_is_no_blind_jump_unless_another_formula_has_it(recwarn):
+    parse_scenario(example("compression")).warn_of_jumps(["gel"])
+    assert not recwarn
+    with pytest.warns(UserWarning, match="gel stands in a comparison"):
+        parse_scenario(example("compression").replace("(1 - r)**4", "r < gel")).warn_of_jumps(["gel"])

@@ -114,8 +114,16 @@ class Scenario:
                 raise ValueError(f"no formula in {self.name} uses {name!r}, so changing it would do nothing.")
 
     def warn_of_jumps(self, names: Iterable[str]) -> None:
-        """Warn if a derivative is about to be taken in a parameter that may move a jump inside a formula."""
-        jumps = {name for formula in _formulas_in(self.tables) for name in formula.jump_names}
+        """Warn if a derivative is about to be taken in a parameter that may move a jump inside a formula.
+
+        A diffusion is left to the solver, which follows a threshold of the density and warns of any other jump.
+        """
+        diffusions = {
+            id(self.tables.problem.diffusion),
+            *(id(s.diffusion) for s in self.tables.species.values()),
+        }
+        formulas = (formula for formula in _formulas_in(self.tables) if id(formula) not in diffusions)
+        jumps = {name for formula in formulas for name in formula.jump_names}
         jumps |= names_in(self.tables.obstacles and self.tables.obstacles.inside)
         if blind := sorted(jumps.intersection(names)):
             warnings.warn(

@@ -63,6 +63,15 @@ def cells_spanned(problem: Problem | System, grids: tuple[Grid, ...], times: Int
     return min(filter(None, spans), default=math.inf)
 
 
+def has_unit_mass(kernel: Kernel | PlaneKernel, problem: Problem | System, times: Interval) -> bool:
+    """Whether it is scaled to the mass of `Dirac()`."""
+    if isinstance(kernel, Product):
+        return all(has_unit_mass(own, problem, times) for own in (kernel.kx, kernel.ky))
+    return getattr(
+        _sampled(kernel, problem, times) if isinstance(kernel, Varying) else kernel, "normalize", True
+    )
+
+
 def _sampled(kernel: Varying, problem: Problem | System, times: Interval) -> Kernel:
     """Its kernels at many times and places, as one kernel whose numbers are arrays."""
     t, x = np.meshgrid(np.linspace(*times, 65), np.linspace(*checks.intervals(problem.domain)[0], 1025))

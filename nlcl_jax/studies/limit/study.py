@@ -12,6 +12,8 @@ from nlcl_jax.backend.tracing import is_traced
 from nlcl_jax.host.interrupt import interruptible
 from nlcl_jax.host.progress import progress_bar
 from nlcl_jax.model import checks
+from nlcl_jax.model.checks import Interval
+from nlcl_jax.model.equations import kernels_of
 from nlcl_jax.model.plane_kernels import Kernels
 from nlcl_jax.model.problem import Problem, check_problem, reads_past
 from nlcl_jax.model.system import System
@@ -35,6 +37,7 @@ from nlcl_jax.studies.accuracy.refinement import (
 from nlcl_jax.studies.limit.family import (
     KernelFamily,
     cells_spanned,
+    has_unit_mass,
     local_problem,
     with_kernels,
     with_reaches,
@@ -113,7 +116,7 @@ def limit_table(
 
     narrowest_and_widest = [problems[k] for k in {int(widths.argmin()), int(widths.argmax())}]
     if reference is None:
-        _check_local(problem, scheme, kernels[0])
+        _check_local(problems[0], scheme, kernels[0], (start, time))
     if of == "average" and any(mean.gradient for mean in getattr(problem, "averages", {}).values()):
         raise ValueError('of="average" does not cover the gradient of an average. Use of="density".')
     if of == "average" and reference is not None and reads_past(problem):
@@ -199,24 +202,24 @@ def _kernels(family: KernelFamily, width: float) -> Kernels:
         raise
 
 
-def _check_local(problem: Problem | System, scheme: Scheme, kernels: Kernels) -> None:
+def _check_local(problem: Problem | System, scheme: Scheme, kernels: Kernels, times: Interval) -> None:
     """Refuse or doubt a study whose limit is not the run with `Dirac()`."""
     if isinstance(scheme, Characteristics):
         raise ValueError(
             'Characteristics cannot serve the kernel Dirac(), so it needs a reference. Pass reference="exact" '
             "(--reference exact) or cell averages, or use Muscl()."
         )
-    named = (
-        kernels
-        if isinstance(kernels, Mapping)
-        else dict.fromkeys(getattr(problem, "averages", [""]), kernels)
-    )
+    named = {
+        name: own
+        for name, own in kernels_of(problem).items()
+        if not isinstance(kernels, Mapping) or name in kernels
+    }
     if isinstance(problem, System) and any(problem.averages[name].gradient for name in named):
         raise ValueError(
             "the gradient of an average tends to that of the density, so the local limit is a diffusion equation. To "
             "measure the distance to a solution that you have, pass it as reference=."
         )
-    if not all(getattr(kernel, "normalize", True) for kernel in named.values()):
+    if not all(has_unit_mass(kernel, problem, times) for kernel in named.values()):
         warnings.warn(
             "the kernel has normalize=False, but the reference is the run with Dirac(), of mass 1. If the kernel has "
             "another mass, move that factor into the speed, or pass reference=.",

@@ -188,3 +188,10 @@ def test_on_a_gpu_the_widths_and_the_local_run_are_one_exact_batch(monkeypatch):
     ]
     np.testing.assert_allclose([*table.rho, table.reference], alone, rtol=0, atol=1e-13)
     assert sizes == [4]
+
+
+@pytest.mark.filterwarnings("error:the kernel has normalize=False")
+def test_a_varying_kernel_of_another_mass_is_not_compared_with_dirac_in_silence():
+    family = lambda a: lambda t, x: nl.Tabulated(jnp.array([1.0, 2.0]), -a * (3 + x), 0.0, normalize=False)
+    with pytest.raises(UserWarning, match="of mass 1"):
+        nl.limit_table(LIMIT, family, [0.1], time=0.1, cells=20, scheme=nl.Godunov())
