@@ -273,3 +273,32 @@ def test_a_transposed_plane_gives_the_transposed_answer(scheme):
     )
     assert np.isfinite(rho).all()
     np.testing.assert_allclose(rho[count:], rho[:count], rtol=0, atol=1e-7)
+
+
+def test_a_past_a_varying_kernel_and_a_degenerate_diffusion_together_keep_the_symmetries():
+    def final(rho, way, shift, jam):
+        phase = lambda t, x: jnp.sin(2 * jnp.pi * (way * (x - shift) - t))
+
+        def kernel(t, x):
+            far = -way * (0.15 + 0.05 * phase(t, x))
+            return nl.Box(jnp.minimum(far, 0.0), jnp.maximum(far, 0.0))
+
+        problem = nl.Problem(
+            flux=lambda t, x, rho: rho,
+            speed=lambda c: way * (1 - c / jam),
+            kernel=kernel,
+            initial=jam * rho,
+            domain=(0, 1),
+            boundary=nl.Periodic(),
+            diffusion=lambda t, x, rho: jnp.where(rho > 0.4 * jam, 0.02, 0.0),
+            delay=2.3 * DT,
+            memory=4 * DT,
+        )
+        return nl.solve(problem, nl.Godunov(), [STEPS * DT], cells=CELLS, dt=DT, reach=0.2).rho[0] / jam
+
+    final, rho = jax.jit(final), np.random.default_rng(0).random(CELLS)
+    plain = np.asarray(final(rho, 1.0, 0.0, 1.0))
+    assert plain.min() >= 0 and plain.sum() == pytest.approx(rho.sum()) and np.abs(plain - rho).max() > 0.1
+    np.testing.assert_allclose(final(rho[::-1], -1.0, 0.0, 1.0), plain[::-1], atol=1e-12)
+    np.testing.assert_allclose(final(np.roll(rho, 5), 1.0, 5 * H, 1.0), np.roll(plain, 5), atol=1e-12)
+    np.testing.assert_allclose(final(rho, 1.0, 0.0, 1e-7), plain, atol=1e-12)

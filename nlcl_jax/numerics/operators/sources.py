@@ -28,7 +28,7 @@ _HALVINGS = 10  # of half a cell, before the place of a jump is interpolated
 class Piece(NamedTuple):
     """A part of each cell in which no source jumps."""
 
-    share: Values  # of the cell
+    share: Values | float  # of the cell
     middle: Point
 
 
