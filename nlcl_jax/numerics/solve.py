@@ -177,7 +177,7 @@ def _instability(solution: Solution, scheme: Scheme, monitor: Monitor) -> str:
         return ""
     if not cfl > limit:
         return (
-            f" The sources make two species oscillate, and steps of dt = {dt:.6g} have inflated that by a factor of "
+            f" The sources make the species oscillate, and steps of dt = {dt:.6g} have inflated that by a factor of "
             f"{np.exp(min(float(monitor.inflated), 99)):.3g}. Muscl() and Weno5() inflate it far less."
         )
     parts = lambda name: [float(np.max(part)) for key, part in monitor.cfl.items() if key.startswith(name)]

@@ -143,8 +143,23 @@ def test_an_oscillation_is_not_inflated_whatever_the_units_of_its_species():
     spring = reactor(sources, {"x": 1.0})
     run = nl.solve(spring, GODUNOV, [10.0], cells=3)
     assert np.hypot(run.mass["x"], run.mass["v"] / 3e4) == pytest.approx(1, abs=0.11)
-    with pytest.raises(nl.SolveError, match="sources make two species oscillate"):
+    with pytest.raises(nl.SolveError, match="sources make the species oscillate"):
         nl.solve(spring, GODUNOV, [10.0], cells=3, dt=0.05)
+
+
+def test_an_oscillation_round_a_cycle_of_three_is_not_inflated():
+    rates = np.array([[-1.0, 0, -2e-3], [2e3, -1, 0], [0, 2, -1]])  # its eigenvalues are −3 and ±i√3
+    source = lambda i: lambda t, x, rho, c: -rho["abc"[i]] + rates[i, i - 1] * rho["abc"[i - 1]]
+    cycle = reactor({name: source(i) for i, name in enumerate("abc")}, {"a": 1.0})
+    mass = nl.solve(cycle, GODUNOV, [20.0], cells=3).mass["a"]
+    assert float(mass[0]) == pytest.approx(scipy.linalg.expm(20 * rates)[0, 0], abs=0.08)
+    with pytest.raises(nl.SolveError, match="oscillate"):
+        nl.solve(cycle, GODUNOV, [20.0], cells=3, dt=0.1)
+
+
+def test_a_slow_flow_does_not_let_a_source_take_one_step():
+    creeping = STILL.replace(speed=lambda r: 1e-6, source=lambda t, x, rho, r: 1 + rho**2)
+    assert float(nl.solve(creeping, MUSCL, [1.0], cells=3).mass[0]) == pytest.approx(np.tan(1), rel=1e-3)
 
 
 def test_a_cycle_of_four_sources_sets_the_step():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from itertools import combinations
 
 import jax
@@ -28,13 +28,17 @@ def mutual(pulls: Matrix, i: int) -> Values | float:
     )
 
 
+def _has_cycle(links: np.ndarray) -> bool:
+    return any(np.linalg.matrix_power(links, length).diagonal().any() for length in range(3, len(links) + 1))
+
+
 def cyclic(pulls: Matrix) -> Float[Array, ""] | None:
     """The greatest geometric mean of the strongest pulls round a cycle of three or more species, if there is one."""
     count = len(pulls)
     links = np.array(
         [[i != j and pull is not None for j, pull in enumerate(row)] for i, row in enumerate(pulls)]
     )
-    if not any(np.linalg.matrix_power(links, length).diagonal().any() for length in range(3, count + 1)):
+    if not _has_cycle(links):
         return None
     known = {(i, j): pulls[i][j] for i, j in np.argwhere(links).tolist()}
     logs = jnp.log(jnp.stack([jnp.max(pull) for pull in known.values()]))  # type: ignore[arg-type]
@@ -46,15 +50,47 @@ def cyclic(pulls: Matrix) -> Float[Array, ""] | None:
     return jnp.exp(reduce(jnp.maximum, means[1:]))
 
 
-def can_swing(equations: Equations) -> bool:
-    """Whether the sources of two species read each other."""
+def _links(equations: Equations) -> np.ndarray:
+    """[i, j]: whether the source of species i reads another species j."""
 
     def reads(i: int, j: int) -> bool:
         fields = [(k, equations.fields[mean.field]) for k, mean in enumerate(equations.averages)]
         through = [(AVERAGES, k) for k, field in fields if field is None or field.degree((STATE, j))]
         return (fn := equations.species[i].source) is not None and fn.degree((STATE, j), *through) > 0
 
-    return any(reads(i, j) and reads(j, i) for i, j in combinations(range(len(equations.species)), 2))
+    species = range(len(equations.species))
+    return np.array([[i != j and reads(i, j) for j in species] for i in species])
+
+
+def _linear_cycle(equations: Equations) -> bool:
+    """Whether three or more species read each other in a cycle, by sources that are affine in them."""
+    affine = all(one.source.degree(STATE, AVERAGES) <= 1 for one in equations.species if one.source)
+    return affine and _has_cycle(_links(equations))
+
+
+def can_swing(equations: Equations) -> bool:
+    """Whether the sources may oscillate in a way that `false_growth` can measure."""
+    links = _links(equations)
+    return bool((links & links.T).any()) or _linear_cycle(equations)
+
+
+def _excess_growth(z: Float[Array, "n n"], stages: int) -> Float[Array, ""]:
+    """The logarithm of the factor by which a Runge–Kutta step for ρ′ = Aρ outgrows exp(z), where z = dt·A.
+
+    The spectral radii come from repeated squaring, which, unlike eigenvalues, JAX has on every device.
+    """
+    product, terms = partial(jnp.matmul, precision="highest"), [jnp.eye(len(z), dtype=z.dtype)]
+    for order in range(1, 13):
+        terms.append(product(terms[-1], z) / order)
+
+    def squared(powers: Array, weight: Array) -> tuple[Array, Array]:
+        size = jnp.abs(powers).max(axis=(1, 2), keepdims=True)
+        return product(powers / size, powers / size), weight * jnp.log(size.ravel())
+
+    steps = jnp.stack([reduce(jnp.add, terms[: stages + 1]), reduce(jnp.add, terms)])
+    taken, exact = jax.lax.scan(squared, steps, jnp.asarray(0.5 ** np.arange(32), z.dtype))[1].sum(axis=0)
+    rounding = 8 * float(jnp.finfo(z.dtype).eps) + 1e-8
+    return finite(taken - jnp.maximum(exact, 0) - rounding)
 
 
 class SourceJacobian:
@@ -93,7 +129,7 @@ class SourceJacobian:
         total = lambda change: [[reduce(jnp.add, map(change, p)) if p else None for p in row] for row in each]
         self.signed: Matrix = total(lambda part: part)
         self.bound: Matrix = total(jnp.abs)
-        self._zero = jnp.zeros_like(rho[0])
+        self._zero, self._equations = jnp.zeros_like(rho[0]), equations
 
     def stiffness(self, counted: Callable[[int, Values], Values] = lambda _, pull: pull) -> Values:
         """How fast the sources can change a disturbance. `counted` may change the pulls of a species, by number."""
@@ -105,7 +141,7 @@ class SourceJacobian:
         return reduce(jnp.maximum, rates, self._zero)
 
     def false_growth(self, dt: Array, stages: int) -> Values:
-        """The logarithm of the factor by which one step inflates an oscillation of two species.
+        """The logarithm of the factor by which one step inflates an oscillation of two species, or of a cycle.
 
         An explicit step is stable for a decay that it resolves, but an undamped oscillation grows under Euler's
         method however short the step. So this is no matter of a limit on each step: it is the sum that counts.
@@ -123,4 +159,8 @@ class SourceJacobian:
                 real, imaginary = a * real - b2 * imaginary, real + a * imaginary
             rise = real * (2 + real) + b2 * imaginary**2  # |R|² − 1
             found.append(jnp.where(b2 > 0, rise / (2 + rise) - jnp.maximum(a, 0), 0.0))
+        if _linear_cycle(self._equations):  # it is measured where the sources are steepest
+            where = jnp.argmax(reduce(jnp.add, map(jnp.abs, jax.tree.leaves(rates)), self._zero))
+            at = lambda rate: (self._zero if rate is None else self._zero + dt * rate).ravel()[where]
+            found.append(_excess_growth(jnp.array([list(map(at, row)) for row in rates]), stages))
         return reduce(jnp.maximum, found, self._zero)

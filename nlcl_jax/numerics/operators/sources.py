@@ -1,7 +1,7 @@
 """The sources at one moment: their mean over each cell, and what an explicit step makes of them."""
 
 import itertools
-import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
@@ -82,7 +82,7 @@ def pieces(equations: Equations, t: Array, x: Point, mesh: Mesh) -> list[Piece] 
         spans = [(hi - lo, (lo + hi) / 2) for lo, hi in itertools.pairwise(edges)]
         along.append([(share, x[axis] + grid.h * jnp.where(share > 0, at, 0.0)) for share, at in spans])
     found = [
-        Piece(math.prod(share for share, _ in parts), tuple(at for _, at in parts))
+        Piece(reduce(operator.mul, (share for share, _ in parts)), tuple(at for _, at in parts))
         for parts in itertools.product(*along)
     ]
     return found if len(found) > 1 else None

@@ -91,13 +91,11 @@ def first_step(plan: Plan, resolution: Resolution) -> float:
         ]
     if rate := stiffness + float(diffusion_rate(equations, grids, True, diffusivities) or 0.0):
         steps.append(_SHARE * scheme.room(len(grids)) / rate)
-    dt, span = (
-        steps[0] if len(steps) == 1 else 1 / sum(1 / step for step in steps),
-        resolution.end - resolution.start,
+    dt = steps[0] if len(steps) == 1 else 1 / sum(1 / step for step in steps)
+    fed = equations.has_source or any(
+        name == "boundary" and fn.degree(TIME) for name, fn in resolution.varying
     )
-    if 0 < span < 4 * dt and any(
-        name in ("source", "boundary") and fn.degree(TIME) for name, fn in resolution.varying
-    ):
+    if fed and 0 < (span := resolution.end - resolution.start) < 4 * dt:
         # Data that are almost at rest allow one long step, which would read a feed only before it has begun.
         dt = min(dt, span / _FEED_SAMPLES)
     return resolution.seeing(dt)
