@@ -166,9 +166,14 @@ def test_a_cycle_of_four_sources_sets_the_step():
     rates = np.roll(np.diag([30.0, 3e3, 0.3, -30.0]), 1, axis=1)
     source = lambda i: lambda t, x, rho, c: rates[i, (i + 1) % 4] * rho["abcd"[(i + 1) % 4]]
     cycle = reactor({name: source(i) for i, name in enumerate("abcd")}, {"a": 1.0})
-    assert 30 * nl.default_dt(cycle, MUSCL, cells=3, end=1.0) == pytest.approx(
-        0.7, abs=0.1
-    )  # the transport takes a part too
+    assert 30 * nl.default_dt(cycle, MUSCL, cells=3, end=1e4) == pytest.approx(0.8, rel=1e-3)
+
+
+def test_a_source_that_sets_the_step_is_followed_closely():
+    slow = STILL.replace(speed=lambda r: 1e-3, initial=0.01, source=lambda t, x, rho, r: rho * (1 - rho))
+    assert float(nl.solve(slow, GODUNOV, [5.0], cells=3).mass[0]) == pytest.approx(
+        1 / (1 + 99 * np.exp(-5)), rel=0.01
+    )
 
 
 def test_a_source_has_its_integral_and_its_derivative_wherever_its_edges_lie():

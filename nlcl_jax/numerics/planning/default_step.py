@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from nlcl_jax.backend.compiling import compiled
 from nlcl_jax.backend.tracing import concretised, eagerly, is_traced
 from nlcl_jax.model.equations import TIME
+from nlcl_jax.numerics.mesh.grid import cell_count
 from nlcl_jax.numerics.methods.base import Norms
 from nlcl_jax.numerics.methods.finite_volume import FiniteVolumeMethod
 from nlcl_jax.numerics.operators.diffusion import diffusion_rate
@@ -18,6 +19,11 @@ from nlcl_jax.numerics.status import Code
 
 _SHARE = 0.8  # of a scheme's room, that sources and diffusion get
 _FEED_SAMPLES = 64
+_BY_SOURCES = 0.2  # dt·|∂S/∂ρ|, above which the sources count as setting the step
+_SOURCE_ERROR = (
+    0.01  # that the step then aims at, while the run has at most so many steps, and cells times steps:
+)
+_CHEAP_STEPS, _CHEAP_WORK = 2048, 2**24
 _STEEPENING = 1.5  # by how much the gradient of an average is expected to grow
 
 
@@ -95,7 +101,13 @@ def first_step(plan: Plan, resolution: Resolution) -> float:
     fed = equations.has_source or any(
         name == "boundary" and fn.degree(TIME) for name, fn in resolution.varying
     )
-    if fed and 0 < (span := resolution.end - resolution.start) < 4 * dt:
+    span = resolution.end - resolution.start
+    # Where the sources set the step, one that is merely stable is far from accurate, and more cells would not help.
+    # A shorter one would only add to the viscosity of LaxFriedrichs.
+    if stiffness * dt > _BY_SOURCES and getattr(scheme, "riemann", False):
+        affordable = span / min(_CHEAP_STEPS, _CHEAP_WORK / cell_count(grids))
+        dt = min(dt, max(_SOURCE_ERROR ** (1 / min(scheme.order, 3)) / stiffness, affordable))
+    if fed and 0 < span < 4 * dt:
         # Data that are almost at rest allow one long step, which would read a feed only before it has begun.
         dt = min(dt, span / _FEED_SAMPLES)
     return resolution.seeing(dt)
