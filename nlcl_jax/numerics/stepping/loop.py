@@ -176,7 +176,7 @@ def _group(
                 padding, jnp.int32(schedule.length), lambda k, carry: step(carry, at(k))[0], carry
             )
 
-        run, before = as_one_kernel(steps, carry, moments) if one_core else steps(carry, moments)
+        run, before = steps(carry, moments)
         cfl = run.monitor.cfl
         if not schedule.skips_empty:  # an empty step looks at the state of the next real one, if there is one
             cfl = jax.tree.map(partial(jnp.where, padding < schedule.length), cfl, earlier.monitor.cfl)
@@ -205,7 +205,8 @@ def _group(
 
     if rows[0].size > 1:
         return jax.lax.scan(segment, run, rows)
-    run, output = segment(run, tuple(row[0] for row in rows))  # a scan would copy what reverse mode stores
+    row = tuple(row[0] for row in rows)  # a scan would copy what reverse mode stores
+    run, output = as_one_kernel(segment, run, row) if one_core else segment(run, row)
     return run, jax.tree.map(lambda leaf: leaf[None], output)
 
 
