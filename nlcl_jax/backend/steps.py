@@ -24,9 +24,20 @@ _PLAIN = re.compile(
 )
 
 
+# XLA otherwise hands long sums in float32 to a library, which such a function cannot call.
+ONE_KERNEL_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""} if jax.__version_info__ < (0, 11) else {}
+
+
+def _multiplies_matrices(eqn: JaxprEqn) -> bool:
+    """A correlation does so if it has more weights than sums."""
+    return eqn.primitive.name == "nlcl_correlate" and _size(eqn.invars[1:2]) > _size(eqn.outvars)
+
+
 def _plain(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
     return all(
-        _PLAIN.fullmatch(eqn.primitive.name) and not eqn.effects and all(map(_plain, inner_jaxprs(eqn)))
+        _PLAIN.fullmatch(eqn.primitive.name)
+        and not (eqn.effects or _multiplies_matrices(eqn))
+        and all(map(_plain, inner_jaxprs(eqn)))
         for eqn in unclosed(jaxpr).eqns
     )
 

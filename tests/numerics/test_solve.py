@@ -175,7 +175,15 @@ def test_a_module_with_parameters_is_a_speed_law_and_a_problem_is_an_argument():
     assert jax.grad(outflow)(problem).speed.vmax == pytest.approx(0.5 * 0.3 * 0.7)
 
 
-def test_ctrl_c_keeps_the_times_reached():
+@pytest.mark.optimised
+def test_a_long_grid_in_float32_compiles_without_a_word(capfd):
+    decaying = nl.presets.look_ahead(1e-4).replace(source=lambda t, x, rho, r: -rho)
+    run = nl.solve(decaying, nl.Godunov(), [1e-3], cells=40_000, dt=4e-5, dtype="float32")
+    assert float(run.mass[0]) == pytest.approx(np.exp(-1e-3), rel=1e-5)
+    assert not capfd.readouterr().err
+
+
+def test_ctrl_c_keeps_the_times_reached(default_signals):
     times = np.linspace(0, 0.5, 51)
     fractions = []
     whole = nl.solve(LIMIT, LF, times, cells=60, progress=fractions.append)

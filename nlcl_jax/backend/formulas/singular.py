@@ -57,7 +57,7 @@ def held_inside(
         if op.outputs not in roots:
             return inputs
         operand, other = inputs[0], moved[op.outputs]
-        margin = share * jnp.abs(other - jax.lax.stop_gradient(operand))
+        margin = share.astype(other.dtype) * jnp.abs(other - jax.lax.stop_gradient(operand))
         limited = op.name != "pow" or inputs[1] != jnp.round(inputs[1])  # a whole power is defined everywhere
         for edge, side in _EDGES[op.name]:
             outside = (side * (operand - edge) < margin) & (side * (other - edge) > margin) & limited

@@ -107,6 +107,7 @@ class StepResult(NamedTuple):
 class Method(Tree):
     """A scheme laid out for one problem and one time step."""
 
+    faults_first: ClassVar[bool] = False  # whether a fault is named even if a step before it was unstable
     scheme: Scheme
     grids: tuple[Grid, ...] = eqx.field(static=True)
     dt: Float[Array, ""]

@@ -1,6 +1,6 @@
 """One time step of the particles that follow the characteristics."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ class ParticleState(NamedTuple):
 class Particles(Method):
     """`Characteristics` laid out for one problem. On a ring the last particle is the first, one lap on."""
 
+    faults_first: ClassVar[bool] = True
     laws: Laws
     kernel: Kernel
     laps: int = eqx.field(static=True)
@@ -155,8 +156,7 @@ class Particles(Method):
         crossed = self._mass_below(state.x, ends) - self._mass_below(x, ends)
         healthy = state.fault == 0
         fault = jnp.where(healthy, self._check(state.x, x, t), state.fault)
-        # In the step that meets a fault, the fault is the cause to name.
-        stability = Stability({"flux": jnp.where(fault == 0, self.dt * rates[0], 0.0)}, None, fault)
+        stability = Stability({"flux": self.dt * rates[0]}, None, fault)
         return StepResult(ParticleState(x, fault), crossed[None], None, lambda: stability)
 
     def averages(self, state: ParticleState, t: jax.Array) -> list[jax.Array]:

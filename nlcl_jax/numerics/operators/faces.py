@@ -158,8 +158,11 @@ def overfilled(face: Face, flux: Values, mesh: Mesh, axis: int, end: int) -> Boo
     rate, passed = inward * at(flux, -end), inward * at(flux, inner)
     own, slope = inward * at(own, inner), inward * at(slope, inner)
     # In the plane, what stands still across one axis may leave along the other.
-    stopped = (own <= 0.01 * rate) & (slope <= 0 if flux.ndim == 1 else slope < 0)
+    stopped = (own <= 0.01 * rate) & (slope < 0)
     if flux.ndim == 1:
+        # A flux that is zero for a thin density too belongs to a medium at rest, which has no jam to pass.
+        thin = inward * at(mesh.mean(face.flux(jnp.broadcast_to(rho / 100, face.left.shape)), axis), inner)
+        stopped |= (own <= 0.01 * rate) & (slope == 0) & (thin > 0)
         at_half = inward * at(mesh.mean(face.flux(jnp.broadcast_to(rho / 2, face.left.shape)), axis), inner)
         change = jnp.abs(own - at_half) + jnp.abs(slope * at(rho, inner))
         stopped |= change < 0.1 * jnp.minimum(own, rate - own)

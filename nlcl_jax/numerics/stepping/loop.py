@@ -131,7 +131,7 @@ def _group(
     clock: Clock,
     run: Carry,
     rows: Rows,
-    one_core: bool = False,
+    one_kernel: bool = False,
 ) -> tuple[Carry, Outputs]:
     """Take the steps of one group. Returns the run, and for each segment an output, or zeros if it has none."""
     start, dt, times = clock
@@ -206,7 +206,7 @@ def _group(
     if rows[0].size > 1:
         return jax.lax.scan(segment, run, rows)
     row = tuple(row[0] for row in rows)  # a scan would copy what reverse mode stores
-    run, output = as_one_kernel(segment, run, row) if one_core else segment(run, row)
+    run, output = as_one_kernel(segment, run, row) if one_kernel else segment(run, row)
     return run, jax.tree.map(lambda leaf: leaf[None], output)
 
 
@@ -246,16 +246,16 @@ def stretch(
     clock: Clock,
     groups: tuple[np.int32, np.int32],
     progress: Progress,
-    one_core: bool = False,
+    one_kernel: bool = False,
 ) -> Progress:
     """The part of the run in the half-open range `groups`. It has no reverse mode.
 
-    `one_core` says that it is compiled for one core of a CPU.
+    `one_kernel` asks for each segment as one function, and needs a program for one core of a CPU.
     """
 
     def group(index: jax.Array, progress: Progress) -> Progress:
         rows = tuple(row[index] for row in schedule.rows)
-        run, new = _group(method, record, schedule, clock, progress.run, rows, one_core)
+        run, new = _group(method, record, schedule, clock, progress.run, rows, one_kernel)
         return Progress(run, _store(progress.outputs, rows[-1], new))
 
     return jax.lax.fori_loop(*groups, group, progress)

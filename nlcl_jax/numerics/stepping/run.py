@@ -20,6 +20,7 @@ from nlcl_jax.backend.device import default_device, one_core_options
 from nlcl_jax.backend.formulas.functions import TracedFunction
 from nlcl_jax.backend.pieces import in_pieces
 from nlcl_jax.backend.sharding import sharded_by_compiler
+from nlcl_jax.backend.steps import ONE_KERNEL_OPTIONS
 from nlcl_jax.host.interrupt import deferred_interrupt
 from nlcl_jax.host.machine import cores
 from nlcl_jax.model.functions import with_fields
@@ -54,7 +55,7 @@ def _verdict(method: Method, progress: Progress, xp: ModuleType) -> tuple[Any, A
     # After a step has met a fault the CFL number is no longer noted, so an instability that shows came first.
     code = first_fault(
         (before != 0, before),
-        (method.unstable(stepped), Code.UNSTABLE),
+        (method.unstable(stepped) & ((during == 0) | (not method.faults_first)), Code.UNSTABLE),
         (during != 0, during),
         (method.unstable(cfl) | (xp.asarray(monitor.inflated) > MOST_GROWTH), Code.UNSTABLE),
         (~finite, Code.NON_FINITE),
@@ -127,16 +128,18 @@ class Stretches:
         self.done, self.stride = until, max(1, min(8 * self.stride, fitting))
 
 
-_stretch = compiled(
-    static=(6,),
-    donate=(5,),
-    options=lambda *given: {} if default_device().platform == "cpu" and not given[6] else one_core_options(),
-)(loop.stretch)
-
-
 def _on_one_core(method: Method) -> bool:
     """Splitting a run over two cores is slower than not. For long grids on more cores it is left to XLA."""
     return default_device().platform == "cpu" and (cores() <= 2 or cell_count(method.grids) <= _SPLIT)
+
+
+def _options(method: Method, *_: object) -> dict[str, Any]:
+    if default_device().platform != "cpu":
+        return one_core_options()
+    return one_core_options() | ONE_KERNEL_OPTIONS if _on_one_core(method) else {}
+
+
+_stretch = compiled(static=(6,), donate=(5,), options=_options)(loop.stretch)
 
 
 def eager_run(
@@ -154,8 +157,18 @@ def eager_run(
     begun = loop.begin(method, record, schedule.outputs, np, longest_wait)
     work = schedule.length * sum(u.size for u in jax.tree.leaves(begun.run.state))
     stride = 1 if report else max(_FIRST_STRETCH // work, 1)
-    one_core = _on_one_core(method)
-    take = lambda groups, progress: _stretch(method, record, schedule, clock, groups, progress, one_core)
+    one_kernel = _on_one_core(method)
+
+    def take(groups: tuple[np.int32, np.int32], progress: Progress) -> Progress:
+        nonlocal one_kernel
+        try:
+            return _stretch(method, record, schedule, clock, groups, progress, one_kernel)
+        except jax.errors.JaxRuntimeError as error:  # XLA cannot compile every operation into one function
+            if not (one_kernel and "UNIMPLEMENTED" in str(error)):
+                raise
+            one_kernel = False
+            return take(groups, progress)
+
     run = Stretches(take, begun, int(schedule.groups), stride=stride)
     with deferred_interrupt() as interrupted:
         while run.done < run.total and not interrupted.is_set():
