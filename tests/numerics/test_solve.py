@@ -183,6 +183,16 @@ def test_a_long_grid_in_float32_compiles_without_a_word(capfd):
     assert not capfd.readouterr().err
 
 
+@pytest.mark.optimised
+def test_a_grid_beyond_the_cache_takes_the_upwind_step():
+    rho, h = np.random.default_rng(0).uniform(size=140_000), 2 / 140_000
+    problem = nl.presets.look_ahead(2 * h).replace(initial=rho)
+    run = nl.solve(problem, nl.Godunov(), [0.4 * h], cells=rho.size, dt=0.4 * h)
+    flux = np.roll(rho, 1) * (1 - (rho + np.roll(rho, -1)) / 2)
+    np.testing.assert_allclose(run.rho[0], rho + 0.4 * (flux - np.roll(flux, -1)), rtol=0, atol=1e-12)
+    assert 0.39 < run.cfl < 0.6
+
+
 def test_ctrl_c_keeps_the_times_reached(default_signals):
     times = np.linspace(0, 0.5, 51)
     fractions = []

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Int
 
@@ -40,12 +41,17 @@ def _total(terms: list[jax.Array]) -> jax.Array:
     return reduce(jnp.add, [reduce(jnp.add, terms[first::4]) for first in range(min(4, len(terms)))])
 
 
+def _shifted_sum(u: jax.Array, w: jax.Array, outputs: int, stride: int) -> jax.Array:
+    """At least `outputs` sums."""
+    taps = w.shape[-1]
+    length = min(even(outputs), u.shape[-1] - stride * (taps - 1))
+    return _total([w[..., k : k + 1] * u[..., stride * k : stride * k + length] for k in range(taps)])
+
+
 def _correlate(u: jax.Array, w: jax.Array, *_: Idle, outputs: int, stride: int) -> jax.Array:
     taps = w.shape[-1]
     if taps <= outputs or stride > 1:
-        length = min(even(outputs), u.shape[-1] - stride * (taps - 1))
-        terms = [w[..., k : k + 1] * u[..., stride * k : stride * k + length] for k in range(taps)]
-        return materialise(_total(terms))[..., :outputs]
+        return materialise(_shifted_sum(u, w, outputs, stride))[..., :outputs]
     # A few long dot products: they are the sums along the diagonals of one matrix product.
     count = math.ceil(taps / _ROW)
     columns = between_zeros(w, 0, count * _ROW).reshape(*w.shape[:-1], count, _ROW).mT
@@ -58,6 +64,10 @@ def _on_cpu(u: jax.Array, w: jax.Array, *idle: Idle, outputs: int, stride: int) 
     """A loop over groups of weights, whose length is known only at run time. A GPU would have to wait for it."""
     taps, sums = w.shape[-1], math.prod(u.shape[:-1]) * outputs
     pays = taps > _MOST_UNROLLED or (taps > 2 * _GROUP and _LOOPED[0] <= sums <= _LOOPED[1])
+    if outputs > _LOOPED[1] and not pays and jax.__version_info__ < (0, 12):
+        # There `materialise` costs a copy, which counts beyond the cache. A call that is not inlined costs none.
+        sums = jax.jit(partial(_shifted_sum, outputs=outputs, stride=stride))(u, w)
+        return set_xla_metadata(sums, inlineable="false")[..., :outputs]
     if not (idle and pays and taps <= outputs):
         return _correlate(u, w, outputs=outputs, stride=stride)
     (before, after), length = idle[0], min(even(outputs), u.shape[-1] - taps + 1)

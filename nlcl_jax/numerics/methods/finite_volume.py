@@ -44,6 +44,8 @@ from nlcl_jax.numerics.operators.transport import Transport
 from nlcl_jax.numerics.operators.varying_averages import kernel_fault
 from nlcl_jax.numerics.status import Code, first_fault
 
+_LONG = 2**17  # cells
+
 
 class CellState(NamedTuple):
     rho: Densities
@@ -272,7 +274,12 @@ class FiniteVolumeMethod(Method):
     def _stability(self, stages: Sequence[Stage], before: Densities, after: Densities) -> Stability:
         scheme, first, growth = self.rhs.scheme, stages[0], None
         if self.gradual:  # it is seldom asked for, so it shares with the step only what lies in memory anyway
-            stages = [first := stage_of(first.rhs, first.padded, first.convolved, first.t)]
+            # On a long grid even the averages are found again, since keeping them costs a copy in every step.
+            again = self.grids[0].cells >= _LONG and self.recall is None and self.allowed is None
+            convolved = (
+                first.rhs.convolved(first.rhs.mesh, first.padded, first.t) if again else first.convolved
+            )
+            stages = [first := stage_of(first.rhs, first.padded, convolved, first.t)]
         cfl, share = self._flux_cfl(stages), self._share
         if self.equations.has_source:
             cfl["source"] = share * first.sources.stiffness(self.dt)
