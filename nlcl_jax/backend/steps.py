@@ -28,15 +28,20 @@ _PLAIN = re.compile(
 ONE_KERNEL_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""} if jax.__version_info__ < (0, 11) else {}
 
 
-def _multiplies_matrices(eqn: JaxprEqn) -> bool:
-    """A correlation does so if it has more weights than sums."""
+_TRANSCENDENTAL = {"pow", "exp", "exp2", "expm1", "log", "log1p", "tanh", "logistic", "sin", "cos"}
+
+
+def _better_apart(eqn: JaxprEqn) -> bool:
+    """A correlation with more weights than sums multiplies matrices. An array of exponentials is faster by itself."""
+    if eqn.primitive.name in _TRANSCENDENTAL:
+        return _size(eqn.outvars) > 16
     return eqn.primitive.name == "nlcl_correlate" and _size(eqn.invars[1:2]) > _size(eqn.outvars)
 
 
 def _plain(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
     return all(
         _PLAIN.fullmatch(eqn.primitive.name)
-        and not (eqn.effects or _multiplies_matrices(eqn))
+        and not (eqn.effects or _better_apart(eqn))
         and all(map(_plain, inner_jaxprs(eqn)))
         for eqn in unclosed(jaxpr).eqns
     )
