@@ -15,7 +15,9 @@ def test_only_a_plain_loop_is_one_kernel_and_it_may_ignore_an_argument(change, p
     loop = lambda u, _: jax.lax.fori_loop(0, 3, lambda _, u: change(u) + 1, u)
     u = np.linspace(9, 1, 4000)
     program = jax.jit(lambda u: as_one_kernel(loop, u, u + 1)).lower(u).compile()
-    assert ("xla_cpu_small_call" in program.as_text()) == (plain and jax.__version_info__ < (0, 11))
+    # Later versions of XLA mark such a loop by themselves, but without the first attribute.
+    marked = 'inlineable="false",xla_cpu_small_call="true"' in program.as_text()
+    assert marked == (plain and jax.__version_info__ < (0, 11))
     np.testing.assert_allclose(program(u), loop(u, None))
 
 
