@@ -55,10 +55,12 @@ def as_one_kernel(loop: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     alone. The attribute is the one that XLA gives to the tiny loops that it finds. It is not documented, so
     tests/backend/test_steps.py checks that it has its effect.
     """
+    if jax.__version_info__ >= (0, 11):
+        return loop(*arguments)
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)(*arguments)
     given = traced.consts, jax.tree.leaves(arguments)
     run = lambda held, leaves: jax.core.eval_jaxpr(traced.jaxpr, held, *leaves)
-    if jax.__version_info__ >= (0, 11) or not _plain(traced):
+    if not _plain(traced):
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*given))
 
     # XLA aborts if such a function does not use one of its arguments, so it returns them all.

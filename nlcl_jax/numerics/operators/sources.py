@@ -32,6 +32,11 @@ class Piece(NamedTuple):
     middle: Point
 
 
+def _at_centre(u: Values, axes: int) -> Values:
+    """Of values at the Gauss points of the cells, those at the middle one."""
+    return u[len(u) // 2] if jnp.ndim(u) > axes else u
+
+
 def _formulas(equations: Equations) -> list[TracedFunction]:
     return list({id(one.source): one.source for one in equations.species if one.source}.values())
 
@@ -71,7 +76,7 @@ def _cuts(equations: Equations, t: Array, x: Point, axis: int, h: float) -> list
 
 def pieces(equations: Equations, t: Array, x: Point, mesh: Mesh) -> list[Piece] | None:
     """The cells with the Gauss points `x`, each cut where a source jumps in it; None if no source jumps in x."""
-    x = tuple(u[len(u) // 2] if u.ndim > len(x) else u for u in x)
+    x = tuple(_at_centre(u, len(x)) for u in x)
     along: list[list[tuple[Any, Values]]] = []
     for axis, grid in enumerate(mesh.grids):
         cuts = _cuts(equations, t, x, axis, grid.h)
@@ -129,7 +134,7 @@ class Sources:
     local: bool
 
     def _middle(self, u: Values) -> Values:
-        return u[len(u) // 2] if jnp.ndim(u) > len(self.x) else u
+        return _at_centre(u, len(self.x))
 
     def _fluid(self, values: Values) -> Values:
         return values if self.solid is None else jnp.where(self.solid, 0.0, values)
