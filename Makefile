@@ -20,7 +20,7 @@ test: $(VENV)/.dev
 QUICK := tests/host/test_files.py tests/backend/test_views.py tests/model/test_functions.py tests/release/test_interface.py \
 	tests/numerics/test_systems.py::test_godunov_equals_a_numpy_transcription tests/numerics/stepping \
 	tests/studies/accuracy/test_extrapolation.py tests/io/test_text.py tests/io/test_formula.py \
-	tests/cli/test_plot.py tests/cli/test_main.py::test_a_command_names_its_precision_and_device
+	tests/cli/test_plot.py tests/cli/test_main.py::test_the_package_is_the_command
 check: lint
 	$(MAKE) test ARGS="$(QUICK)"
 
